@@ -1,6 +1,6 @@
 package cc
 
-// Reno is standard TCP (RFC 5681): one more segment per round trip, and half
+// reno is standard TCP (RFC 5681): one more segment per round trip, and half
 // the window after congestion. Its mean window is 1.22/√p at loss rate p.
 type reno struct{}
 
@@ -12,6 +12,6 @@ func init() {
 	})
 }
 
-func (reno) Increase(window, acked float64, _ Flow) float64 { return window + acked/window }
+func (reno) Increase(window, acked float64, _ Ack) float64 { return window + acked/window }
 
 func (reno) Decrease(window float64, _ Congestion) float64 { return window / 2 }

@@ -30,11 +30,12 @@ const (
 )
 
 // SlowStart says how a flow finds its first window. The empty value stands for
-// SlowStartHyStart.
+// SlowStartTapered.
 type SlowStart string
 
 // The kinds of slow start.
 const (
+	SlowStartTapered  SlowStart = "tapered"   // slow down as the window grows, and stop when the RTT rises
 	SlowStartHyStart  SlowStart = "hystart++" // stop when the RTT rises (RFC 9406)
 	SlowStartLimited  SlowStart = "limited"   // grow linearly above max_ssthresh (RFC 3742)
 	SlowStartStandard SlowStart = "standard"  // double until the first loss (RFC 5681)
@@ -90,7 +91,7 @@ func (s Settings) resolve() (Algorithm, Values, error) {
 	if all := []CWV{CWVRFC7661, CWVDraft05, CWVOff}; s.CWV != "" && !slices.Contains(all, s.CWV) {
 		return Algorithm{}, nil, unknown("cwv", s.CWV, all)
 	}
-	if all := []SlowStart{SlowStartHyStart, SlowStartLimited, SlowStartStandard}; s.SlowStart != "" && !slices.Contains(all, s.SlowStart) {
+	if all := []SlowStart{SlowStartTapered, SlowStartHyStart, SlowStartLimited, SlowStartStandard}; s.SlowStart != "" && !slices.Contains(all, s.SlowStart) {
 		return Algorithm{}, nil, unknown("slow_start", s.SlowStart, all)
 	}
 	values, err := algorithm.resolve(s.Params)

@@ -1,77 +1,262 @@
 package cc
 
-import "math"
+import (
+	"math"
+	"time"
+)
 
-// Law is the congestion-avoidance rule of a window-based algorithm. Windows are
-// in segments of Flow.MSS and keep their fractions.
-type Law interface {
-	// Increase returns the window after acked more segments were delivered. It
-	// is called only in congestion avoidance, while the window is in use.
-	Increase(window, acked float64, f Flow) float64
-	// Decrease returns the slow-start threshold after a congestion signal.
-	Decrease(window float64, c Congestion) float64
-}
+// Windows, in segments.
+const (
+	initialWindow = 10 // RFC 6928
+	minThreshold  = 2  // RFC 5681, equation 4
+	lossWindow    = 1  // RFC 5681, section 3.1
+)
 
+// maxWindow is the most that TCP's window scaling can advertise (RFC 7323).
+const maxWindow Bytes = 1 << 30
+
+// Pacing runs ahead of window/RTT so that the window, not the pacer, is what
+// limits the flow. The gains are Linux's.
+const (
+	avoidanceGain = 1.2
+	doublingGain  = 2.0
+)
+
+// windowParams are common to all algorithms with a Law.
 var windowParams = []Param{
 	{Name: "nvp", Doc: "seconds for which new-CWV keeps an unused window before halving it", Default: 300, Min: 1, Max: 3600},
-	{Name: "max_ssthresh", Doc: "window in segments above which limited slow start grows linearly", Default: 100, Min: 2, Max: 1e6},
+	{Name: "max_ssthresh", Doc: "window in segments above which the limited slow start grows linearly", Default: 100, Min: 2, Max: 1e6},
 }
 
+// window makes a Controller of a Law: it adds RFC 5681's phases, a slow start,
+// pacing, undo and window validation.
 type window struct {
-	law                       Law
-	size, threshold           float64
-	priorSize, priorThreshold float64
-	flow                      Flow
+	law       Law
+	memory    memory
+	slowStart slowStarter
+	cwv       validator
+
+	size, threshold float64 // segments
+	growth          float64 // in slow start, segments added per segment delivered
+	episode         episode
+	state           State
 }
 
-func newWindow(law Law, _ Settings, _ Values, start Start) *window {
-	w := &window{law: law, size: 10, threshold: math.Inf(1), flow: start.Flow}
+// episode is what must be remembered from a congestion signal until its end or undoing.
+type episode struct {
+	priorSize, priorThreshold float64
+	// used is what an unvalidated flow had really been sending, or else zero.
+	used Bytes
+	// endsSlowStart is set if the signal came while a validated window was in slow start.
+	endsSlowStart bool
+}
+
+func newWindow(law Law, s Settings, v Values, start Start) *window {
+	w := &window{
+		law:       law,
+		memory:    noMemory{},
+		slowStart: newSlowStarter(s.SlowStart, v),
+		cwv:       newValidator(s.CWV, time.Duration(v["nvp"]*float64(time.Second)), start),
+		size:      initialWindow,
+		threshold: math.Inf(1),
+		growth:    1,
+	}
+	if m, ok := law.(memory); ok {
+		w.memory = m
+	}
+	if start.MinRTT > 0 {
+		w.memory.sample(start.MinRTT)
+	}
 	if start.Window > 0 {
-		w.size = max(2, float64(start.Window)/float64(start.MSS))
+		w.size = clamp(start.segments(start.Window), minThreshold, start.segments(maxWindow))
 		w.threshold = w.size
 	}
+	w.publish(&start.Flow)
 	return w
 }
 
-func (w *window) OnSend(Send)           {}
-func (w *window) OnLoss(Loss)           {}
-func (w *window) OnRecovered(Recovered) {}
+func (f *Flow) segments(n Bytes) float64 { return float64(n) / float64(f.MSS) }
+
+func (f *Flow) bytes(segments float64) Bytes { return Bytes(segments * float64(f.MSS)) }
+
+func (w *window) inSlowStart() bool { return w.size < w.threshold }
+
+// OnSend shrinks a window that has gone unused for too long.
+func (w *window) OnSend(s Send) {
+	if w.cwv.mode == CWVOff && s.Idle > s.RTO {
+		w.shrink(initialWindow) // RFC 5681, section 4.1
+	}
+	if !s.Recovering {
+		w.expire(s.Now)
+	}
+	w.publish(&s.Flow)
+}
+
+// expire halves the window for each non-validated period that has passed.
+func (w *window) expire(now Time) {
+	for n := w.cwv.periodsEnded(now); n > 0 && w.size > initialWindow; n-- {
+		w.threshold = max(w.threshold, w.size*3/4)
+		w.shrink(max(w.size/2, initialWindow))
+	}
+}
+
+// shrink lowers the window for a reason that is not the law's.
+func (w *window) shrink(size float64) {
+	if size < w.size {
+		w.resize(size)
+		w.restartSlowStart()
+	}
+}
+
+func (w *window) resize(size float64) {
+	w.memory.rescale(size / w.size)
+	w.size = size
+}
+
+func (w *window) restartSlowStart() {
+	w.slowStart.restart()
+	w.growth = 1
+}
 
 func (w *window) OnAck(a Ack) {
-	w.flow = a.Flow
-	if a.Recovering || !a.WindowLimited {
-		return
+	if a.Recovering {
+		if w.episode.endsSlowStart {
+			w.slowStart.measure(a.Sample.Rate)
+		}
+	} else {
+		if a.RTT > 0 {
+			w.memory.sample(a.RTT)
+		}
+		w.expire(a.Now)
+		w.cwv.deliver(&a.Flow, a.Acked, w.state.Window)
+		w.grow(&a)
 	}
-	acked := float64(a.Acked) / float64(a.MSS)
-	if w.size < w.threshold {
-		w.size = min(w.size+acked, w.threshold)
-		return
-	}
-	w.size = w.law.Increase(w.size, acked, a.Flow)
+	w.publish(&a.Flow)
 }
+
+// grow opens the window only as far as the flow uses it, so that it stays
+// bounded when the application, the receiver or a rate cap sets the pace.
+func (w *window) grow(a *Ack) {
+	acked, limit := a.segments(a.Acked), a.segments(maxWindow)
+	if !w.inSlowStart() {
+		if a.WindowLimited {
+			w.size = clamp(w.law.Increase(w.size, acked, *a), minThreshold, limit)
+			// A law that gives back some of the window must not fall into slow start.
+			w.threshold = min(w.threshold, w.size)
+		}
+		return
+	}
+	w.slowStart.measure(a.Sample.Rate)
+	if !a.WindowLimited {
+		// A paced flow may never quite fill a window that is doubling.
+		limit = min(limit, 2*a.segments(a.MaxInFlight))
+		if w.size >= limit || !w.cwv.validated(a.Now) {
+			return
+		}
+	}
+	var done bool
+	w.growth, done = w.slowStart.step(w.size, *a)
+	w.size = min(w.size+w.growth*acked, w.threshold, limit)
+	if done {
+		w.threshold = w.size
+	}
+}
+
+func (w *window) OnLoss(Loss) {}
 
 func (w *window) OnCongestion(c Congestion) Reduction {
 	if !c.Repeated {
-		w.priorSize, w.priorThreshold = w.size, w.threshold
-		w.threshold = max(2, w.law.Decrease(w.size, c))
+		w.reduce(c)
 	}
-	w.size = w.threshold
 	if c.Cause == CauseTimeout {
-		w.size = 1
+		w.size = lossWindow
+		w.episode.used, w.episode.endsSlowStart = 0, false
+		w.memory.timeout()
+		w.restartSlowStart()
 	}
+	w.cwv.forget(&c.Flow)
+	w.publish(&c.Flow)
 	return ReduceProportionally
 }
 
-func (w *window) OnUndo(Flow) {
-	w.size, w.threshold = max(w.size, w.priorSize), max(w.threshold, w.priorThreshold)
+func (w *window) reduce(c Congestion) {
+	w.episode = episode{priorSize: w.size, priorThreshold: w.threshold}
+	wasSlowStart := w.inSlowStart()
+	w.threshold = max(minThreshold, clamp(w.law.Decrease(w.size, c), 0, w.size))
+	w.size = min(w.size, w.threshold)
+	switch {
+	case c.Cause == CauseTimeout:
+	case !w.cwv.validated(c.Now):
+		// The threshold stays the law's. One lost keep-alive then costs a slow
+		// start, not minutes of congestion avoidance from a single segment.
+		w.episode.used = w.cwv.used(&c.Flow)
+		w.shrink(max(c.segments(w.episode.used)/2, minThreshold))
+	case wasSlowStart:
+		w.episode.endsSlowStart = true
+		w.settle(&c.Flow)
+	}
 }
 
-func (w *window) State() State {
-	s := State{Window: Bytes(w.size) * w.flow.MSS, Phase: "avoidance"}
-	gain := Rate(1.2)
-	if w.size < w.threshold {
-		s.Phase, gain = "slow-start", 2
+// settle lets a slow start that measured the path overrule the law, whose
+// decrease is meant for a window that was only just too large.
+func (w *window) settle(f *Flow) {
+	if size := w.slowStart.afterCongestion(w.episode.priorSize, *f); size > 0 {
+		w.resize(max(size, minThreshold))
+		w.threshold = w.size
 	}
-	s.PacingRate = gain * RateOf(s.Window, w.flow.SmoothedRTT)
-	return s
+}
+
+func (w *window) OnRecovered(r Recovered) {
+	switch {
+	case w.episode.used > 0:
+		w.shrink(max(r.segments(w.episode.used-w.cwv.harm(r))/2, lossWindow))
+	case w.episode.endsSlowStart:
+		w.settle(&r.Flow)
+	}
+	w.endEpisode(&r.Flow)
+}
+
+func (w *window) OnUndo(f Flow) {
+	w.size = max(w.size, w.episode.priorSize)
+	w.threshold = max(w.threshold, w.episode.priorThreshold)
+	if w.episode.priorSize >= w.episode.priorThreshold {
+		w.threshold = min(w.threshold, w.size)
+	}
+	w.memory.undo()
+	w.endEpisode(&f)
+}
+
+func (w *window) endEpisode(f *Flow) {
+	w.episode.used, w.episode.endsSlowStart = 0, false
+	w.cwv.forget(f)
+	w.publish(f)
+}
+
+func (w *window) State() State { return w.state }
+
+func (w *window) publish(f *Flow) {
+	s := &w.state
+	s.Window = f.bytes(w.size)
+	s.DelayWindow = f.bytes(w.memory.delayWindow())
+	s.Unvalidated = !f.Recovering && !w.cwv.validated(f.Now)
+	s.Threshold = 0
+	if !math.IsInf(w.threshold, 1) {
+		s.Threshold = f.bytes(w.threshold)
+	}
+
+	gain := avoidanceGain
+	switch {
+	case f.Recovering:
+		s.Phase = "recovery"
+	case w.inSlowStart():
+		s.Phase = "slow-start"
+		gain += (doublingGain - avoidanceGain) * w.growth
+	default:
+		s.Phase = "avoidance"
+	}
+	// Any path takes an initial window at once, and pacing one delays short replies.
+	s.PacingRate = 0
+	if w.size > initialWindow && f.SmoothedRTT > 0 {
+		s.PacingRate = Rate(gain * float64(s.Window) * float64(time.Second) / float64(f.SmoothedRTT))
+	}
 }

@@ -1,0 +1,54 @@
+package cc
+
+import "math"
+
+// slowStarter is one way to open a window that is below the threshold.
+type slowStarter interface {
+	// step returns how many segments to add for each that a delivered, and
+	// whether to go on in congestion avoidance.
+	step(window float64, a Ack) (growth float64, done bool)
+	// restart announces another slow start, after a timeout or a pause.
+	restart()
+	// measure reports a delivery rate, in slow start or the recovery that ends it.
+	measure(Rate)
+	// afterCongestion returns the window with which to leave a slow start that
+	// met congestion at window, or zero to leave that to the Law.
+	afterCongestion(window float64, f Flow) float64
+}
+
+func newSlowStarter(kind SlowStart, v Values) slowStarter {
+	switch kind {
+	case SlowStartStandard:
+		return standardStart{}
+	case SlowStartLimited:
+		return limitedStart{maxThreshold: v["max_ssthresh"]}
+	case SlowStartHyStart:
+		return &hyStart{}
+	default:
+		return &taperedStart{}
+	}
+}
+
+// standardStart doubles the window each round trip (RFC 5681). It counts bytes
+// without RFC 3465's limit per acknowledgment, since pacing prevents the bursts
+// that the limit is for.
+type standardStart struct{}
+
+func (standardStart) step(float64, Ack) (float64, bool)     { return 1, false }
+func (standardStart) restart()                              {}
+func (standardStart) measure(Rate)                          {}
+func (standardStart) afterCongestion(float64, Flow) float64 { return 0 }
+
+// limitedStart is Limited Slow-Start (RFC 3742): above max_ssthresh the window
+// gains between half of max_ssthresh and all of it each round trip.
+type limitedStart struct {
+	standardStart
+	maxThreshold float64
+}
+
+func (l limitedStart) step(window float64, _ Ack) (float64, bool) {
+	if window <= l.maxThreshold {
+		return 1, false
+	}
+	return 1 / math.Floor(window/(l.maxThreshold/2)), false
+}
