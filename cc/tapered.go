@@ -1,5 +1,7 @@
 package cc
 
+import "time"
+
 const (
 	// taperStep is the most segments that a round adds, and so about the most
 	// that an overshoot can lose, until taperFloor of the window is more.
@@ -7,30 +9,42 @@ const (
 	taperFloor = 1.0 / 8
 	// taperRise is HyStart++'s least threshold, which clears scheduling noise.
 	taperRise = hyStartMinRise
-	// A queue must last for taperRounds to end slow start, and meanwhile growth
-	// falls to taperCreep of what it was.
-	taperRounds = 4
-	taperCreep  = 1.0 / 8
+	// taperCreep is the part of its growth that the window keeps behind a queue.
+	taperCreep = 1.0 / 8
+	// Counted in round starts since a queue appeared: when the delivery rate has
+	// caught up with the window, and when to see whether it has grown since.
+	taperMarkRound  = 2
+	taperJudgeRound = 4
 	// taperDecrease is the least by which congestion lowers the window.
 	taperDecrease = 1.0 / 8
 )
 
 // taperedStart joins Limited Slow-Start's bound on growth to HyStart++'s watch
 // on delay. Neither is enough on a long, fat path. News of a queue is a round
-// trip old, and a doubling window has by then overrun any buffer much smaller
-// than the pipe; a fixed linear step is too slow for one path and too fast for another.
+// trip old, and by then a doubling window has overrun any buffer much smaller
+// than the pipe; a fixed step is too slow for one path or too fast for another.
 //
 // It doubles a small window, then adds taperStep a round, then an eighth. While
-// the RTT shows a queue it only creeps, and it ends if the queue lasts. If loss
-// comes first, the flow goes on with the window that the path was seen to carry.
+// the RTT shows a queue it only creeps, and it ends if that brings no more
+// throughput. If congestion comes first, the flow goes on with the window that
+// the path was seen to carry.
 type taperedStart struct {
-	// A queue shows as an unbroken run of high samples, which lasts until spanEnd.
-	spanEnd Time
-	samples int
+	baseRTT  time.Duration
+	bestRate Rate
+	rise     rise
+}
 
-	queued       bool
-	queuedRounds int
-	bestRate     Rate
+// rise is an unbroken run of RTT samples well above the base.
+type rise struct {
+	began   Time
+	samples int
+	least   time.Duration
+
+	// queue is set once the run is too long to be noise; rounds count from then.
+	queue      bool
+	rounds     int
+	markWindow float64
+	markRate   Rate
 }
 
 func (t *taperedStart) restart() { *t = taperedStart{} }
@@ -39,31 +53,46 @@ func (t *taperedStart) measure(r Rate) { t.bestRate = max(t.bestRate, r) }
 
 func (t *taperedStart) step(window float64, a Ack) (float64, bool) {
 	if a.RTT > 0 {
-		t.watch(&a)
+		t.watch(a.Now, a.RTT)
 	}
 	growth := clamp(taperStep/window, taperFloor, 1)
-	if !t.queued {
+	if !t.rise.queue {
 		return growth, false
 	}
-	if a.RoundStart {
-		t.queuedRounds++
-	}
-	return growth * taperCreep, t.queuedRounds > taperRounds
+	return growth * taperCreep, a.RoundStart && t.pathIsFull(window)
 }
 
-func (t *taperedStart) watch(a *Ack) {
-	if a.RTT < a.MinRTT+taperRise {
-		t.queued, t.queuedRounds, t.samples = false, 0, 0
+func (t *taperedStart) watch(now Time, rtt time.Duration) {
+	t.baseRTT = leastRTT(t.baseRTT, rtt)
+	r := &t.rise
+	if rtt < t.baseRTT+taperRise {
+		*r = rise{}
 		return
 	}
-	if t.samples++; t.samples == 1 {
-		t.spanEnd = a.Now.Add(a.MinRTT / 8)
+	if r.samples++; r.samples == 1 {
+		r.began = now
 	}
-	if t.samples >= hyStartSamples && a.Now >= t.spanEnd {
-		t.queued = true
+	r.least = leastRTT(r.least, rtt)
+	r.queue = r.samples >= hyStartSamples && now.Sub(r.began) >= t.baseRTT/8
+}
+
+// pathIsFull is called as each round starts behind a queue.
+func (t *taperedStart) pathIsFull(window float64) bool {
+	r := &t.rise
+	switch r.rounds++; {
+	case r.rounds == taperMarkRound:
+		r.markWindow, r.markRate = window, t.bestRate
+	case r.rounds >= taperJudgeRound:
+		if t.bestRate <= r.markRate*Rate(1+window/r.markWindow)/2 {
+			return true
+		}
+		// The rate kept up with the window, so the delay is not of this flow's making.
+		t.baseRTT, *r = r.least, rise{}
 	}
+	return false
 }
 
 func (t *taperedStart) afterCongestion(window float64, f Flow) float64 {
-	return min(f.segments(t.bestRate.Over(f.MinRTT)), window*(1-taperDecrease))
+	carried := t.bestRate.Over(max(t.baseRTT, f.MinRTT))
+	return min(f.segments(carried), window*(1-taperDecrease))
 }

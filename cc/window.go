@@ -71,6 +71,7 @@ func newWindow(law Law, s Settings, v Values, start Start) *window {
 		w.size = clamp(start.segments(start.Window), minThreshold, start.segments(maxWindow))
 		w.threshold = w.size
 	}
+	w.episode = episode{priorSize: w.size, priorThreshold: w.threshold}
 	w.publish(&start.Flow)
 	return w
 }
@@ -217,11 +218,7 @@ func (w *window) OnRecovered(r Recovered) {
 }
 
 func (w *window) OnUndo(f Flow) {
-	w.size = max(w.size, w.episode.priorSize)
-	w.threshold = max(w.threshold, w.episode.priorThreshold)
-	if w.episode.priorSize >= w.episode.priorThreshold {
-		w.threshold = min(w.threshold, w.size)
-	}
+	w.size, w.threshold = max(w.size, w.episode.priorSize), w.episode.priorThreshold
 	w.memory.undo()
 	w.endEpisode(&f)
 }

@@ -1,0 +1,102 @@
+package cc
+
+import (
+	"testing"
+	"time"
+)
+
+func slowStartFlow(t *testing.T, kind SlowStart) *testFlow {
+	return startFlow(t, Settings{Algorithm: "reno", SlowStart: kind}, 0)
+}
+
+func (f *testFlow) wantPhase(when, want string) {
+	f.t.Helper()
+	if got := f.State().Phase; got != want {
+		f.t.Errorf("%s: phase %q at %.0f segments, want %q", when, got, f.size(), want)
+	}
+}
+
+func TestLimitedSlowStartNeverStalls(t *testing.T) {
+	f := slowStartFlow(t, SlowStartLimited)
+	f.fill(3, testRTT)
+	f.wantSize("below max_ssthresh", 80)
+	f.fill(1, testRTT)
+	for f.size() < 100000 {
+		before := f.size()
+		f.fill(1, testRTT)
+		if grew := f.size() - before; grew < 40 || grew > 100 {
+			t.Fatalf("grew by %.1f from %.0f", grew, before)
+		}
+	}
+}
+
+func TestHyStartLeavesAfterFiveConservativeRounds(t *testing.T) {
+	f := slowStartFlow(t, SlowStartHyStart)
+	f.fill(4, testRTT)
+	f.fill(1, 112*time.Millisecond)
+	f.wantSize("after a rise of less than an eighth", 320)
+	f.fill(1, 127*time.Millisecond)
+	before := f.size()
+	f.fill(4, 127*time.Millisecond)
+	f.wantSize("after four rounds of CSS", before*1.25*1.25*1.25*1.25)
+	f.wantPhase("in the fifth round", "slow-start")
+	f.fill(1, 127*time.Millisecond)
+	f.wantPhase("after it", "avoidance")
+}
+
+func TestHyStartResumesWhenTheRTTFalls(t *testing.T) {
+	f := slowStartFlow(t, SlowStartHyStart)
+	f.fill(4, testRTT)
+	f.fill(2, 120*time.Millisecond)
+	f.fill(1, testRTT)
+	before := f.size()
+	f.fill(5, testRTT)
+	f.wantSize("five rounds on", before*32)
+}
+
+func TestTaperedGrowth(t *testing.T) {
+	f := slowStartFlow(t, "")
+	f.fill(6, testRTT)
+	f.wantSize("while small", 640)
+	for f.size() < 100000 {
+		before := f.size()
+		f.fill(1, testRTT)
+		if grew := f.size() - before; grew < max(600, before/8.01) || grew > max(1000, before/7.99) {
+			t.Fatalf("grew by %.0f from %.0f", grew, before)
+		}
+	}
+}
+
+func TestTaperedEndsWhenThePathIsFull(t *testing.T) {
+	const pipe = 8000
+	f := slowStartFlow(t, "")
+	for range 25 {
+		f.fill(1, time.Duration(float64(testRTT)*max(1, f.size()/pipe)))
+	}
+	f.wantPhase("behind its own queue", "avoidance")
+	if f.size() < pipe || f.size() > pipe*1.25 {
+		t.Errorf("window %.0f", f.size())
+	}
+}
+
+func TestTaperedOutlastsOthersDelay(t *testing.T) {
+	f := slowStartFlow(t, "")
+	f.fill(2, testRTT)
+	f.fill(20, 130*time.Millisecond)
+	f.wantPhase("behind a queue that does not grow with the window", "slow-start")
+	if f.size() < 5000 {
+		t.Errorf("window %.0f", f.size())
+	}
+}
+
+func TestTaperedKeepsWhatThePathCarried(t *testing.T) {
+	f := slowStartFlow(t, "")
+	f.fill(6, testRTT)
+	f.congest(CauseLoss)
+	f.wantSize("at the loss", 320)
+	f.deliver(400, testRTT, true)
+	f.recovered(Recovered{})
+	f.wantSize("after 400 of 640 got through", 400)
+	f.lose()
+	f.wantSize("after the next loss", 200)
+}
