@@ -9,7 +9,7 @@ import "time"
 
 // Controller decides how fast one flow sends. Calls never overlap.
 //
-// For one acknowledgment the order is OnLoss for each run it shows lost, OnUndo,
+// For one acknowledgment the order is OnUndo, OnLoss for each run it shows lost,
 // OnRecovered, OnCongestion and last OnAck. Timers cause OnLoss and OnCongestion
 // alone.
 type Controller interface {
