@@ -1,4 +1,4 @@
-// Package units reads and writes rates and sizes as people type them.
+// Package units reads and writes rates, sizes and prefixes as people type them.
 package units
 
 import (

@@ -1,0 +1,37 @@
+package units
+
+import (
+	"fmt"
+	"net/netip"
+	"strconv"
+	"strings"
+)
+
+// ParsePrefix reads a prefix, or an address as the prefix that holds it alone.
+func ParsePrefix(s string) (netip.Prefix, error) {
+	host, length, hasLength := strings.Cut(s, "/")
+	addr, err := netip.ParseAddr(strings.TrimSpace(host))
+	if err != nil {
+		if _, err := netip.ParseAddrPort(host); err == nil {
+			return netip.Prefix{}, fmt.Errorf("%q has a port; give the address alone", s)
+		}
+		return netip.Prefix{}, fmt.Errorf("%q is not an IP address or a prefix such as 10.8.0.0/16", s)
+	}
+	if addr.Zone() != "" {
+		return netip.Prefix{}, fmt.Errorf("%q has a zone; give the address alone", s)
+	}
+	bits := addr.BitLen()
+	if hasLength {
+		if bits, err = strconv.Atoi(strings.TrimSpace(length)); err != nil || bits < 0 || bits > addr.BitLen() {
+			return netip.Prefix{}, fmt.Errorf("%q needs a length from 0 to %d after the slash", s, addr.BitLen())
+		}
+	}
+	if addr.Is4In6() && bits >= 96 {
+		addr, bits = addr.Unmap(), bits-96
+	}
+	prefix := netip.PrefixFrom(addr, bits)
+	if prefix != prefix.Masked() {
+		return netip.Prefix{}, fmt.Errorf("%q has host bits set: write %v for the network or %v for the host", s, prefix.Masked(), addr)
+	}
+	return prefix, nil
+}
