@@ -1,0 +1,69 @@
+# `make help` lists the targets. Each one installs the Debian packages that it
+# needs, and uses sudo where it needs root.
+
+SHELL := bash
+.SHELLFLAGS := -euo pipefail -c
+.DEFAULT_GOAL := build
+export PATH := $(PATH):/usr/sbin:$(CURDIR)/bin/tools
+
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+MODULES := $(patsubst %/go.mod,%,$(shell find . -name go.mod -not -path './bin/*' -not -path './dist/*' | sort))
+GOLANGCI_VERSION := v2.15.0
+GOLANGCI := $(CURDIR)/bin/tools/golangci-lint-$(GOLANGCI_VERSION)
+
+# None of these starts a service.
+TEST_PACKAGES := gcc libc6-dev curl iperf3 iproute2 nftables runc buildah systemd
+BPF_PACKAGES := clang-14 llvm-14 libbpf-dev linux-libc-dev
+
+# These have no goroutines of their own, or do their work in another process.
+# Every other package is tested under the race detector.
+SEQUENTIAL := /(cc|config|e2e|internal/(link|sender|sim|units))(/|$$)
+
+# The lab needs root. Only the test binaries get it, not the compiler.
+AS_ROOT = $(if $(SUDO),-exec "sudo --preserve-env=CI env 'PATH=$$PATH' 'GOMODCACHE=$$(go env GOMODCACHE)'")
+GO_TEST = go test -count=1 -timeout 20m $(AS_ROOT)
+
+.PHONY: build demo test lint cross generate check-generated help
+
+build: ## Build bin/longhaul
+	CGO_ENABLED=0 go build -o bin/longhaul ./cmd/longhaul
+
+demo: build ## Compare the kernel with longhaul on an emulated path (flags go in ARGS)
+	$(SUDO) bin/longhaul demo $(ARGS)
+
+test: bin/tools/promtool ## Run every test
+	.ci/install $(TEST_PACKAGES)
+	$(GO_TEST) -race $$(go list ./... | grep -Ev '$(SEQUENTIAL)')
+	$(GO_TEST) -p 1 $$(go list ./... | grep -E '$(SEQUENTIAL)')
+	for module in $(filter-out .,$(MODULES)); do (cd $$module && $(GO_TEST) ./...); done
+
+lint: $(GOLANGCI) ## Run gofmt, go vet and golangci-lint
+	@unformatted=$$("$$(go env GOROOT)/bin/gofmt" -l .); \
+		[ -z "$$unformatted" ] || { echo "gofmt would change:" $$unformatted; exit 1; }
+	for module in $(MODULES); do (cd $$module && go vet ./... && $(GOLANGCI) run); done
+
+cross: ## Check that the command builds for macOS and Windows
+	GOOS=darwin GOARCH=arm64 go build -o /dev/null ./cmd/longhaul
+	GOOS=windows GOARCH=amd64 go build -o /dev/null ./cmd/longhaul
+
+generate: ## Rebuild the committed BPF objects
+	.ci/install $(BPF_PACKAGES)
+	go generate ./...
+
+check-generated: ## Check that the committed BPF objects match their source
+	@snapshot() { git ls-files -z --cached --others --exclude-standard | xargs -0 sha256sum; }; \
+		before=$$(snapshot); \
+		$(MAKE) --no-print-directory generate; \
+		diff <(echo "$$before") <(snapshot) || { echo "These files were stale; commit them as they are now."; exit 1; }
+
+help: ## List the targets
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' $(MAKEFILE_LIST) | expand -t 18
+
+$(GOLANGCI):
+	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
+	mv $(@D)/golangci-lint $@
+
+bin/tools/promtool:
+	.ci/install --only-program promtool prometheus $(@D)
+
+-include packaging/packaging.mk
