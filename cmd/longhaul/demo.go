@@ -1,0 +1,47 @@
+package main
+
+import (
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/longhaul-proxy/longhaul/internal/demo"
+	"github.com/longhaul-proxy/longhaul/internal/lab"
+	"github.com/longhaul-proxy/longhaul/internal/units"
+)
+
+func newDemoCommand() *cobra.Command {
+	c := demo.Config{Rate: 1000 * lab.Mbit}
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "Compare the kernel's TCP with longhaul on an emulated path",
+		Long: `Sends from one ordinary socket to another over an emulated WAN, first direct
+and then through the proxy with each algorithm, and checks every byte.
+
+It needs root, and runs in network namespaces of its own that end with it.`,
+		Example: "  sudo longhaul demo --rtt 200ms --loss 1e-4 --algorithms stcp,bbr",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if c.Binary, err = os.Executable(); err != nil {
+				return err
+			}
+			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+			defer stop()
+			return demo.Run(ctx, c, cmd.OutOrStdout())
+		},
+	}
+	f := cmd.Flags()
+	f.SortFlags = false
+	f.Var((*units.RateFlag)(&c.Rate), "rate", "the path's bottleneck")
+	f.DurationVar(&c.RTT, "rtt", 100*time.Millisecond, "the path's round-trip time")
+	f.IntVar(&c.Queue, "queue", 2000, "the bottleneck's queue, in packets")
+	f.Float64Var(&c.Loss, "loss", 1e-5, "the probability that a packet is lost")
+	f.Float64Var(&c.Reorder, "reorder", 0, "the probability that a packet arrives 2ms late")
+	f.Uint64Var(&c.Seed, "seed", 1, "decides which packets are lost or late")
+	f.StringSliceVar(&c.Algorithms, "algorithms", []string{"hstcp", "ctcp", "stcp", "nr-hstcp"}, "the proxy's algorithms to try")
+	f.DurationVar(&c.Duration, "duration", 12*time.Second, "how long each transfer runs")
+	return cmd
+}
