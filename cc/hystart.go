@@ -29,9 +29,9 @@ type hyStart struct {
 
 func (h *hyStart) restart() { h.spent = true }
 
-func (h *hyStart) step(_ float64, a Ack) (float64, bool) {
+func (h *hyStart) step(window float64, a Ack) (growth, exit float64) {
 	if h.spent {
-		return 1, false
+		return 1, 0
 	}
 	if a.RoundStart {
 		h.lastMin, h.roundMin, h.samples = h.roundMin, 0, 0
@@ -45,9 +45,12 @@ func (h *hyStart) step(_ float64, a Ack) (float64, bool) {
 		h.judge()
 	}
 	if h.cssBaseline == 0 {
-		return 1, false
+		return 1, 0
 	}
-	return cssGrowth, h.cssRound >= cssRounds
+	if h.cssRound >= cssRounds {
+		exit = window
+	}
+	return cssGrowth, exit
 }
 
 func (h *hyStart) judge() {

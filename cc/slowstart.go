@@ -4,13 +4,15 @@ import "math"
 
 // slowStarter is one way to open a window that is below the threshold.
 type slowStarter interface {
-	// step returns how many segments to add for each that a delivered, and
-	// whether to go on in congestion avoidance.
-	step(window float64, a Ack) (growth float64, done bool)
+	// step returns how many segments to add for each that a delivered. If
+	// slow start is over, exit is the window to go on with; until then it is zero.
+	step(window float64, a Ack) (growth, exit float64)
 	// restart announces another slow start, after a timeout or a pause.
 	restart()
 	// measure reports a delivery rate, in slow start or the recovery that ends it.
 	measure(Rate)
+	// goOn reports whether to carry on after an episode that lost this many segments.
+	goOn(lost float64) bool
 	// afterCongestion returns the window with which to leave a slow start that
 	// met congestion at window, or zero to leave that to the Law.
 	afterCongestion(window float64, f Flow) float64
@@ -34,10 +36,11 @@ func newSlowStarter(kind SlowStart, v Values) slowStarter {
 // that the limit is for.
 type standardStart struct{}
 
-func (standardStart) step(float64, Ack) (float64, bool)     { return 1, false }
-func (standardStart) restart()                              {}
-func (standardStart) measure(Rate)                          {}
-func (standardStart) afterCongestion(float64, Flow) float64 { return 0 }
+func (standardStart) step(float64, Ack) (growth, exit float64) { return 1, 0 }
+func (standardStart) restart()                                 {}
+func (standardStart) goOn(float64) bool                        { return false }
+func (standardStart) measure(Rate)                             {}
+func (standardStart) afterCongestion(float64, Flow) float64    { return 0 }
 
 // limitedStart is Limited Slow-Start (RFC 3742): above max_ssthresh the window
 // gains between half of max_ssthresh and all of it each round trip.
@@ -46,9 +49,9 @@ type limitedStart struct {
 	maxThreshold float64
 }
 
-func (l limitedStart) step(window float64, _ Ack) (float64, bool) {
+func (l limitedStart) step(window float64, _ Ack) (growth, exit float64) {
 	if window <= l.maxThreshold {
-		return 1, false
+		return 1, 0
 	}
-	return 1 / math.Floor(window/(l.maxThreshold/2)), false
+	return 1 / math.Floor(window/(l.maxThreshold/2)), 0
 }

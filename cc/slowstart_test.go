@@ -74,9 +74,7 @@ func TestTaperedEndsWhenThePathIsFull(t *testing.T) {
 		f.fill(1, time.Duration(float64(testRTT)*max(1, f.size()/pipe)))
 	}
 	f.wantPhase("behind its own queue", "avoidance")
-	if f.size() < pipe || f.size() > pipe*1.25 {
-		t.Errorf("window %.0f", f.size())
-	}
+	wantNear(t, "window, with 4 ms of queue", f.size(), pipe*1.04, 0.005)
 }
 
 func TestTaperedOutlastsOthersDelay(t *testing.T) {
@@ -95,8 +93,26 @@ func TestTaperedKeepsWhatThePathCarried(t *testing.T) {
 	f.congest(CauseLoss)
 	f.wantSize("at the loss", 320)
 	f.deliver(400, testRTT, true)
-	f.recovered(Recovered{})
+	f.recovered(Recovered{DeclaredLost: 240 * testMSS})
 	f.wantSize("after 400 of 640 got through", 400)
 	f.lose()
 	f.wantSize("after the next loss", 200)
+}
+
+func TestTaperedOutlivesTwoStrayLossesButNoMark(t *testing.T) {
+	f := slowStartFlow(t, "")
+	for _, want := range []string{"slow-start", "slow-start", "avoidance"} {
+		f.fill(3, testRTT)
+		before := f.size()
+		f.lose()
+		f.wantPhase("after a lone loss", want)
+		if f.size() > before*7/8 {
+			t.Errorf("the window fell only from %.0f to %.0f", before, f.size())
+		}
+	}
+	f = slowStartFlow(t, "")
+	f.fill(3, testRTT)
+	f.congest(CauseECN)
+	f.recovered(Recovered{Marked: testMSS})
+	f.wantPhase("after a mark", "avoidance")
 }

@@ -17,6 +17,8 @@ const (
 	taperJudgeRound = 4
 	// taperDecrease is the least by which congestion lowers the window.
 	taperDecrease = 1.0 / 8
+	// taperStrays is how many episodes of one lost segment slow start outlives.
+	taperStrays = 2
 )
 
 // taperedStart joins Limited Slow-Start's bound on growth to HyStart++'s watch
@@ -32,6 +34,7 @@ type taperedStart struct {
 	baseRTT  time.Duration
 	bestRate Rate
 	rise     rise
+	strays   int
 }
 
 // rise is an unbroken run of RTT samples well above the base.
@@ -51,15 +54,19 @@ func (t *taperedStart) restart() { *t = taperedStart{} }
 
 func (t *taperedStart) measure(r Rate) { t.bestRate = max(t.bestRate, r) }
 
-func (t *taperedStart) step(window float64, a Ack) (float64, bool) {
+func (t *taperedStart) step(window float64, a Ack) (growth, exit float64) {
 	if a.RTT > 0 {
 		t.watch(a.Now, a.RTT)
 	}
-	growth := clamp(taperStep/window, taperFloor, 1)
+	growth = clamp(taperStep/window, taperFloor, 1)
 	if !t.rise.queue {
-		return growth, false
+		return growth, 0
 	}
-	return growth * taperCreep, a.RoundStart && t.pathIsFull(window)
+	if a.RoundStart && t.pathIsFull(window) {
+		// Give back the queue, all but enough to ride out noise.
+		exit = clamp(a.segments(t.bestRate.Over(t.baseRTT+taperRise)), window/2, window)
+	}
+	return growth * taperCreep, exit
 }
 
 func (t *taperedStart) watch(now Time, rtt time.Duration) {
@@ -90,6 +97,13 @@ func (t *taperedStart) pathIsFull(window float64) bool {
 		t.baseRTT, *r = r.least, rise{}
 	}
 	return false
+}
+
+// goOn forgives a stray loss. An overshoot loses many segments or shows a queue
+// first, and random loss would otherwise strand the window far below the path.
+func (t *taperedStart) goOn(lost float64) bool {
+	t.strays++
+	return lost <= 1 && !t.rise.queue && t.strays <= taperStrays
 }
 
 func (t *taperedStart) afterCongestion(window float64, f Flow) float64 {

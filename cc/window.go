@@ -155,12 +155,17 @@ func (w *window) grow(a *Ack) {
 			return
 		}
 	}
-	var done bool
-	w.growth, done = w.slowStart.step(w.size, *a)
-	w.size = min(w.size+w.growth*acked, w.threshold, limit)
-	if done {
-		w.threshold = w.size
+	var exit float64
+	if w.growth, exit = w.slowStart.step(w.size, *a); exit > 0 {
+		w.leaveSlowStart(exit)
+		return
 	}
+	w.size = min(w.size+w.growth*acked, w.threshold, limit)
+}
+
+func (w *window) leaveSlowStart(size float64) {
+	w.resize(max(size, minThreshold))
+	w.threshold = w.size
 }
 
 func (w *window) OnLoss(Loss) {}
@@ -202,8 +207,7 @@ func (w *window) reduce(c Congestion) {
 // decrease is meant for a window that was only just too large.
 func (w *window) settle(f *Flow) {
 	if size := w.slowStart.afterCongestion(w.episode.priorSize, *f); size > 0 {
-		w.resize(max(size, minThreshold))
-		w.threshold = w.size
+		w.leaveSlowStart(size)
 	}
 }
 
@@ -213,6 +217,9 @@ func (w *window) OnRecovered(r Recovered) {
 		w.shrink(max(r.segments(w.episode.used-w.cwv.harm(r))/2, lossWindow))
 	case w.episode.endsSlowStart:
 		w.settle(&r.Flow)
+		if r.Marked == 0 && w.slowStart.goOn(r.segments(r.DeclaredLost)) {
+			w.threshold = w.episode.priorThreshold
+		}
 	}
 	w.endEpisode(&r.Flow)
 }
