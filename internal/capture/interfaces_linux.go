@@ -68,12 +68,17 @@ func FindInterfaces(names []string) ([]netlink.Link, error) {
 }
 
 func defaultInterfaces() ([]netlink.Link, error) {
-	routes, err := netlink.RouteListFiltered(netlink.FAMILY_ALL, &netlink.Route{}, netlink.RT_FILTER_DST)
+	routes, err := netlink.RouteList(nil, netlink.FAMILY_ALL)
 	if err != nil {
 		return nil, fmt.Errorf("list the default routes: %w", err)
 	}
 	used := map[int]bool{}
 	for _, route := range routes {
+		if route.Dst != nil {
+			if bits, _ := route.Dst.Mask.Size(); bits > 0 {
+				continue
+			}
+		}
 		used[route.LinkIndex] = true
 		for _, hop := range route.MultiPath {
 			used[hop.LinkIndex] = true
