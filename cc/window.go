@@ -12,8 +12,9 @@ const (
 	lossWindow    = 1  // RFC 5681, section 3.1
 )
 
-// maxWindow is the most that TCP's window scaling can advertise (RFC 7323).
-const maxWindow Bytes = 1 << 30
+// maxWindow keeps arithmetic safe. It is twice what a receiver can advertise
+// (RFC 7323), so it never limits a flow.
+const maxWindow Bytes = 1 << 31
 
 // Pacing runs ahead of window/RTT so that the window, not the pacer, is what
 // limits the flow. The gains are Linux's.

@@ -23,5 +23,6 @@ func newRootCommand() *cobra.Command {
 		SilenceUsage:  true,
 	}
 	root.AddCommand(newDemoCommand())
+	root.AddCommand(newSimCommand())
 	return root
 }

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/goccy/go-yaml"
+	"go.yaml.in/yaml/v4"
 
 	"github.com/longhaul-proxy/longhaul/cc"
 	"github.com/longhaul-proxy/longhaul/internal/link"
@@ -44,6 +44,7 @@ type flowFile struct {
 	SlowStart cc.SlowStart       `yaml:"slow_start"`
 	ECN       bool               `yaml:"ecn"`
 	MaxRate   rate               `yaml:"max_rate"`
+	Unpaced   bool               `yaml:"unpaced"`
 
 	Via           []string `yaml:"via"`
 	RTT           duration `yaml:"rtt"`
@@ -64,7 +65,7 @@ type flowFile struct {
 // ParseScenario reads and validates a scenario file.
 func ParseScenario(text []byte) (Scenario, error) {
 	var file scenarioFile
-	if err := yaml.UnmarshalWithOptions(text, &file, yaml.Strict()); err != nil {
+	if err := yaml.Load(text, &file, yaml.WithKnownFields()); err != nil {
 		return Scenario{}, err
 	}
 	if file.Version != formatVersion {
@@ -90,7 +91,7 @@ func ParseScenario(text []byte) (Scenario, error) {
 
 func (f flowFile) flow() Flow {
 	flow := Flow{
-		Name: f.Name, Count: valueOr(f.Count, 1), ECN: f.ECN, MaxRate: cc.Rate(f.MaxRate),
+		Name: f.Name, Count: valueOr(f.Count, 1), ECN: f.ECN, MaxRate: cc.Rate(f.MaxRate), Unpaced: f.Unpaced,
 		Settings: cc.Settings{Algorithm: f.Algorithm, Params: f.Params, CWV: f.CWV, SlowStart: f.SlowStart},
 		Via:      f.Via, RTT: time.Duration(f.RTT), Jitter: time.Duration(f.Jitter),
 		AckEvery: f.AckEvery, ReceiveWindow: cc.Bytes(f.ReceiveWindow), Start: time.Duration(f.Start),

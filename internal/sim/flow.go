@@ -33,10 +33,12 @@ type flow struct {
 	// connection numbers them, so that strays from an earlier one are ignored.
 	connection int32
 	sender     *sender.Sender // nil between connections
-	receiver   receiver
-	acks       *lane[returning]
-	heldUntil  cc.Time
-	blocks     [maxBlocks]sender.Range
+	// belowThreshold is set while Flow.Threshold has yet to be reached.
+	belowThreshold bool
+	receiver       receiver
+	acks           *lane[returning]
+	heldUntil      cc.Time
+	blocks         [maxBlocks]sender.Range
 
 	application, senderTimer, ackTimer *alarm
 	// ackDue is the delayed acknowledgment's deadline. The timer may ring earlier.
@@ -80,7 +82,8 @@ func (f *flow) awaitTransfer(from cc.Time) {
 func (f *flow) beginTransfer() {
 	f.set(f.application, never)
 	if f.sender == nil {
-		if f.err = f.connect(); f.err != nil {
+		if err := f.connect(); err != nil {
+			f.err = err
 			return
 		}
 	}
@@ -92,12 +95,13 @@ func (f *flow) beginTransfer() {
 func (f *flow) connect() (err error) {
 	f.sender, err = sender.New(f.now, sender.Config{
 		MSS: MSS, PeerWindow: f.receiveWindow(), RTT: f.spec.RTT, SACK: true, ECN: f.spec.ECN,
-		Congestion: f.spec.Settings, Seed: f.random.Uint64(),
+		Unpaced: f.spec.Unpaced, Congestion: f.spec.Settings, Seed: f.random.Uint64(),
 	})
 	if err == nil && f.spec.MaxRate > 0 {
 		f.sender.SetRateCap(sender.NewRateCap(f.spec.MaxRate))
 	}
 	f.receiver, f.supplied = receiver{ackEvery: cmp.Or(f.spec.AckEvery, 2)}, 0
+	f.belowThreshold = f.spec.Threshold > 0
 	return err
 }
 
@@ -202,10 +206,22 @@ func (f *flow) onAck(a *returning) {
 		Cumulative: sender.Seq(a.next), Window: f.receiveWindow(),
 		SACK: f.blocks[:a.nBlocks], Echo: a.echoed, Marked: a.echo,
 	})
+	if f.belowThreshold {
+		f.watchThreshold()
+	}
 	if f.transmit(); f.sender != nil && f.sender.Drained() && !wasDrained {
 		if f.spec.Reconnect || f.spec.Web {
 			f.disconnect()
 		}
 		f.awaitTransfer(f.now)
+	}
+}
+
+// watchThreshold ends slow start by handing the window to a new controller.
+func (f *flow) watchThreshold() {
+	stats := f.sender.Stats(f.now)
+	f.belowThreshold = stats.Threshold == 0 && stats.Window < f.spec.Threshold
+	if stats.Threshold == 0 && !f.belowThreshold {
+		f.err = cmp.Or(f.err, f.sender.SetCongestion(f.now, f.spec.Settings))
 	}
 }

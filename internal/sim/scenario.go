@@ -40,6 +40,8 @@ type Scenario struct {
 type Link struct {
 	Name string
 	link.Config
+	// Links with the same non-zero Luck lose the same packets, counting from the first.
+	Luck int
 }
 
 // Flow is a sender with its receiver, or Count alike.
@@ -52,6 +54,10 @@ type Flow struct {
 	ECN bool
 	// MaxRate, if set, caps each sender's payload.
 	MaxRate cc.Rate
+	// Unpaced sends as soon as the window allows, as the papers' kernels did.
+	Unpaced bool
+	// Threshold, if set, ends each connection's first slow start at this window.
+	Threshold cc.Bytes
 
 	// Via names the links that it crosses. Empty means all, in order.
 	Via []string

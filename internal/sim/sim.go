@@ -7,6 +7,7 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"math/rand/v2"
@@ -77,7 +78,7 @@ func Run(ctx context.Context, s Scenario, progress Progress) (*Result, error) {
 func newWorld(s Scenario) *world {
 	w := &world{Scenario: s}
 	for i, l := range s.Links {
-		w.hops = append(w.hops, newHop(&w.clock, l.Config, w.random(0, i, 0).Uint64()))
+		w.hops = append(w.hops, newHop(&w.clock, l.Config, w.random(0, cmp.Or(-l.Luck, i), 0).Uint64()))
 	}
 	for g := range s.Flows {
 		spec := &s.Flows[g]
