@@ -24,14 +24,13 @@ type Ack struct {
 
 // delivery gathers what one acknowledgment reports.
 type delivery struct {
-	bytes cc.Bytes
+	// resent is the part of bytes that had been retransmitted.
+	bytes, resent cc.Bytes
 	// newest is the latest transmission among the data delivered.
 	newest stamp
-	// rtt belongs to the latest of them that can be timed.
-	rtt       time.Duration
-	rttSerial uint64
-	// ambiguous is set if a retransmission may have released the rest (Karn).
-	ambiguous bool
+	// rtt is newest's round trip, or zero if that cannot be told (Karn). Older
+	// data will not do in its place, since its own ACK may have been lost.
+	rtt time.Duration
 	// originalArrived is set if data that was declared lost arrived unaided.
 	originalArrived bool
 }
@@ -54,23 +53,28 @@ func (s *Sender) OnAck(now cc.Time, ack *Ack) {
 	if s.config.SACK {
 		s.deliverSelectively(now, &d, blocks)
 	}
-	acked := s.sampler.deliver(now, d.bytes)
+	acked := d.bytes
 	bareDuplicate := ack.Cumulative == s.una && advance == 0 && !ack.Piggybacked && !windowMoved && len(ack.SACK) == 0
 	if !s.config.SACK {
-		acked += s.countDuplicates(now, advance, bareDuplicate)
+		s.countDuplicates(advance, bareDuplicate)
+		acked = s.estimateDelivery(d.resent)
 	}
-	if d.ambiguous {
-		d.rtt = 0
-	}
+	s.sampler.deliver(now, acked)
 	if d.rtt > 0 {
 		s.rtt.observe(now, d.rtt)
-		s.timers.backoff = 0
+		s.timers.backoff, s.timers.probed = 0, false
+	} else if advance > 0 && s.timers.timeouts == 0 && now.Sub(d.newest.sentAt) < s.rtt.timeout() {
+		s.timers.relax()
 	}
 
-	s.judgeReduction(now, ack, &d, advance > 0, duplicate)
+	marked := s.config.ECN && ack.Marked
+	s.noteDuplicate(duplicate)
+	if !marked && s.provesNeedless(ack, &d, advance > 0, duplicate) {
+		s.undoEpisode(now)
+	}
 	tailRepaired := s.tail.judge(ack, duplicate, bareDuplicate)
 	newlyLost := s.detectLosses(now)
-	s.advanceEpisode(now, newlyLost > 0 || tailRepaired, s.config.ECN && ack.Marked, acked)
+	s.advanceEpisode(now, newlyLost > 0 || tailRepaired, marked, acked)
 	if acked > 0 {
 		s.report(now, &d, acked, newlyLost)
 	}
@@ -88,6 +92,11 @@ func (s *Sender) updateWindow(now cc.Time, ack *Ack) bool {
 		s.timers.progress(now)
 	}
 	previous := s.windowEnd
+	if previous <= s.una && ack.Window > 0 && s.outstanding() > 0 {
+		// The timer has backed off against a shut window, not a congested path.
+		s.timers.backoff = 0
+		s.timers.retransmit = min(s.timers.retransmit, now.Add(s.rtt.timeout()))
+	}
 	s.windowEnd = ack.Cumulative.Add(ack.Window)
 	return s.windowEnd != previous
 }
@@ -107,7 +116,7 @@ func splitDuplicate(ack *Ack) (duplicate Range, blocks []Range) {
 func (s *Sender) deliverSelectively(now cc.Time, d *delivery, blocks []Range) {
 	// An honest peer reports whole segments. One that reports slivers could
 	// otherwise make us keep a run for every other byte.
-	shredded := s.board.index.count > runAllowance+2*int(s.outstanding()/s.mss.current)
+	shredded := s.crowded(s.outstanding())
 	for _, block := range blocks {
 		block.Start = max(block.Start, s.una)
 		if block.Len() <= 0 || block.End > s.next || shredded && s.board.wouldSplit(block) {
@@ -122,20 +131,21 @@ func (s *Sender) deliverSelectively(now cc.Time, d *delivery, blocks []Range) {
 func (s *Sender) deliver(now cc.Time, d *delivery, rng Range, echo cc.Time) {
 	s.board.remove(rng, func(piece Range, r *run) {
 		d.bytes += piece.Len()
-		if r.serial > d.newest.serial {
-			d.newest = r.stamp
+		if r.retransmitted {
+			d.resent += piece.Len()
 		}
 		elapsed := max(now.Sub(r.sentAt), 1)
-		if r.retransmitted && echo < r.sentAt {
-			d.ambiguous = d.ambiguous || piece.Start == s.una
-		} else if r.serial > d.rttSerial {
-			d.rtt, d.rttSerial = elapsed, r.serial
+		earlierCopy := r.retransmitted && (elapsed < s.rtt.least() || echo != 0 && echo < r.sentAt)
+		if r.serial > d.newest.serial {
+			d.newest, d.rtt = r.stamp, elapsed
+			if earlierCopy || r.retransmitted && echo == 0 || s.isFIN(piece.Start) {
+				d.rtt = 0
+			}
 		}
 		d.originalArrived = d.originalArrived || r.lost && !r.retransmitted
 		if r.sizeProbe && piece.End == r.End {
 			s.mss.probeArrived(now)
 		}
-		earlierCopy := r.retransmitted && (elapsed < s.rtt.least() || echo != 0 && echo < r.sentAt)
 		s.rack.observe(piece, r, elapsed, earlierCopy)
 	})
 }

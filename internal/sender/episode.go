@@ -16,6 +16,8 @@ type episode struct {
 	inherited bool
 	// highestLost shows whether data sent since the start was lost too.
 	highestLost Seq
+	// urgent lets the first retransmission go whatever the window.
+	urgent bool
 
 	lostBefore, retransmitted, marked cc.Bytes
 
@@ -42,7 +44,7 @@ func (s *Sender) advanceEpisode(now cc.Time, lost, marked bool, acked cc.Bytes) 
 	marked = marked && (e.active || s.una > e.end)
 	switch {
 	case e.active && lost && e.cause == cc.CauseECN:
-		e.cause = cc.CauseLoss
+		e.cause, e.urgent = cc.CauseLoss, true
 	case e.active:
 	case lost:
 		s.beginEpisode(now, cc.CauseLoss, acked)
@@ -60,10 +62,9 @@ func (s *Sender) beginEpisode(now cc.Time, cause cc.Cause, acked cc.Bytes) {
 	repeated := e.active && !e.inherited
 	if !repeated {
 		*e = episode{highestLost: e.highestLost, lostBefore: s.sampler.lost - s.board.lostBytes}
-		// With nothing marked lost, a tail probe has already repaired a real loss.
-		s.undo = undoState{possible: s.board.lostBytes > 0, from: s.una}
+		s.beginUndo()
 	}
-	e.active, e.cause, e.end = true, cause, s.next
+	e.active, e.cause, e.end, e.urgent = true, cause, s.next, cause != cc.CauseECN
 	e.flightSize = max(s.inFlight()+s.board.lostBytes+acked, 1)
 	if cause == cc.CauseTimeout {
 		s.counters.Timeouts++
@@ -102,65 +103,11 @@ func (s *Sender) updateQuota(acked cc.Bytes, safe bool) {
 		share := float64(e.delivered) * float64(target) / float64(e.flightSize)
 		e.quota = cc.Bytes(math.Ceil(share)) - e.sent
 	} else {
-		e.quota = max(e.delivered-e.sent, acked)
+		// What pacing or a batch of ACKs left unspent still stands.
+		e.quota = max(e.delivered-e.sent, max(e.quota, 0)+acked)
 		if safe {
 			e.quota += min(acked, s.mss.current)
 		}
 		e.quota = min(e.quota, target-inFlight)
 	}
-	if e.sent == 0 {
-		e.quota = max(e.quota, s.mss.current) // the fast retransmit
-	}
-}
-
-// undoState gathers the evidence that the latest episode was needless.
-type undoState struct {
-	possible bool
-	// from and to bound its retransmissions, of which unproven bytes have not
-	// been reported as duplicates.
-	from, to Seq
-	unproven cc.Bytes
-	// firstRetransmission is zero once the ACK for it has been examined.
-	firstRetransmission cc.Time
-	// timeoutOnly is set while timeouts are the only sign of loss.
-	timeoutOnly bool
-}
-
-func (u *undoState) noteRetransmission(now cc.Time, rng Range) {
-	if u.to == 0 && rng.Start == u.from {
-		u.firstRetransmission = now
-	}
-	u.to = max(u.to, rng.End)
-	u.unproven += rng.Len()
-}
-
-// judgeReduction undoes the latest episode if this acknowledgment proves it
-// needless, in one of three ways.
-func (s *Sender) judgeReduction(now cc.Time, ack *Ack, d *delivery, advanced bool, duplicate Range) {
-	u := &s.undo
-	if duplicate.Len() > 0 && (Range{u.from, u.to}).covers(duplicate) {
-		u.unproven -= duplicate.Len()
-		s.rack.widen(s.una, s.next)
-	}
-	if !u.possible {
-		return
-	}
-	// RFC 3708: all that was resent had arrived already, and nothing else is missing.
-	needless := u.unproven <= 0 && s.board.lostBytes == 0
-	if advanced && u.firstRetransmission != 0 {
-		// RFC 3522: the hole was filled by a segment older than its retransmission.
-		needless = needless || ack.Echo != 0 && ack.Echo < u.firstRetransmission
-		u.firstRetransmission = 0
-	}
-	// RFC 5682: data that the timeout gave up on arrived without being resent.
-	needless = needless || s.episode.timedOut() && u.timeoutOnly && s.config.SACK && d.originalArrived
-	if !needless {
-		return
-	}
-	u.possible = false
-	s.episode.active, s.episode.highestLost = false, 0
-	s.dupAcks.partialAcks = 0
-	s.board.unmarkLost()
-	s.counters.Undone++
-	s.controller.OnUndo(s.flow(now))
 }

@@ -16,10 +16,13 @@ const (
 
 // rack is the state of RFC 8985's time-based loss detection.
 type rack struct {
-	// The latest transmission known to have arrived, and its round trip.
+	// The latest transmission known to have arrived.
 	serial uint64
 	end    Seq
-	rtt    time.Duration
+	// rtt is the round trip of the latest transmission in the latest delivery,
+	// whose serial is rttSerial while that ACK is read.
+	rtt       time.Duration
+	rttSerial uint64
 
 	// highest is the highest offset delivered; priorHighest, before this ACK.
 	highest, priorHighest Seq
@@ -30,7 +33,7 @@ type rack struct {
 	widenedUntil           Seq
 }
 
-func (k *rack) beginAck() { k.priorHighest = k.highest }
+func (k *rack) beginAck() { k.priorHighest, k.rttSerial = k.highest, 0 }
 
 // observe notes the delivery of a piece of r. earlierCopy says that what
 // arrived was not r's retransmission.
@@ -39,14 +42,21 @@ func (k *rack) observe(piece Range, r *run, rtt time.Duration, earlierCopy bool)
 		k.reorderingSeen = true
 	}
 	k.highest = max(k.highest, piece.End)
-	if !earlierCopy && (r.serial > k.serial || r.serial == k.serial && piece.End > k.end) {
-		k.serial, k.end, k.rtt = r.serial, piece.End, rtt
+	if earlierCopy {
+		return
+	}
+	if r.serial > k.rttSerial {
+		k.rtt, k.rttSerial = rtt, r.serial
+	}
+	if r.serial > k.serial || r.serial == k.serial && piece.End > k.end {
+		k.serial, k.end = r.serial, piece.End
 	}
 }
 
-// widen answers a needless retransmission, once per round trip.
+// widen answers a needless fast retransmission, once per round trip.
 func (k *rack) widen(una, next Seq) {
-	if una >= k.widenedUntil {
+	k.reorderingSeen = true
+	if una > k.widenedUntil || k.widenings == 0 {
 		k.widenings++
 		k.widenedUntil, k.persistence = next, reorderPersistence
 	}
@@ -88,11 +98,15 @@ func (s *Sender) detectLosses(now cc.Time) (congested cc.Bytes) {
 
 // declareLost marks r, and returns its length unless its size explains the loss.
 func (s *Sender) declareLost(now cc.Time, r *run) cc.Bytes {
+	alone := !s.episode.active && s.board.lostBytes == 0
 	s.board.markLost(r)
 	if r.sizeProbe {
 		r.sizeProbe = false
-		s.mss.probeLost(now)
-		return 0
+		if alone {
+			s.mss.probeLost(now)
+			return 0
+		}
+		s.mss.abandonProbe() // among other losses it proves nothing (RFC 4821, 7.6.4)
 	}
 	s.sampler.lost += r.Len()
 	s.episode.highestLost = max(s.episode.highestLost, r.End)
@@ -114,27 +128,40 @@ type dupAcks struct {
 	partialAcks int
 }
 
-// countDuplicates returns the bytes that an ACK newly vouches for.
-func (s *Sender) countDuplicates(now cc.Time, advance cc.Bytes, duplicate bool) (presumed cc.Bytes) {
-	d, mss := &s.dupAcks, s.mss.current
+// dragging reports whether the retransmission timer is to run on. Without SACK
+// a recovery mends one hole per round trip, so the timer ends a long one
+// (RFC 6582, section 4).
+func (d *dupAcks) dragging() bool { return d.partialAcks > 1 }
+
+func (s *Sender) countDuplicates(advance cc.Bytes, duplicate bool) {
+	d, e, mss := &s.dupAcks, &s.episode, s.mss.current
 	// One segment at least is the hole, however many duplicates a peer sends.
 	most := max(0, s.outstanding()-mss)
+	// A timeout resends data that had arrived, which draws duplicates (RFC 6582, 4).
+	ownDoing := e.cause == cc.CauseTimeout && (e.active || s.una == e.end)
 	switch {
-	case advance > 0:
+	case advance > 0 && e.active && e.cause == cc.CauseLoss && s.una < e.end:
 		d.count = 0
+		d.partialAcks++
 		d.arrived = min(max(0, d.arrived-max(0, advance-mss)), most)
-		if s.episode.recovering() && s.una < s.episode.end {
-			d.partialAcks++
-		} else {
-			d.arrived, d.partialAcks = 0, 0
-		}
-	case duplicate && s.outstanding() > 0 && !s.episode.timedOut():
+	case advance > 0:
+		*d = dupAcks{}
+	case duplicate && s.outstanding() > 0 && !ownDoing:
 		d.count++
-		presumed = min(mss, max(0, most-d.arrived), max(0, most-s.sampler.recount))
-		d.arrived += presumed
-		s.sampler.presume(now, presumed)
+		d.arrived = min(d.arrived+mss, most)
 	}
-	return presumed
+}
+
+// estimateDelivery returns the bytes that an ACK newly vouches for. What
+// duplicates vouched for does not count again when it is acknowledged, except
+// that slow start after a timeout needs credit for all that it has resent.
+func (s *Sender) estimateDelivery(resent cc.Bytes) cc.Bytes {
+	news := max(0, s.una.Add(s.dupAcks.arrived).Sub(s.vouched))
+	if s.episode.timedOut() {
+		news = max(news, resent)
+	}
+	s.vouched = min(s.vouched.Add(news), s.next)
+	return news
 }
 
 func (s *Sender) detectLossWithoutSACK(now cc.Time) cc.Bytes {

@@ -96,11 +96,11 @@ func (s *Sender) SetMSS(mss cc.Bytes) {
 	if mss <= 0 || mss == s.mss.ceiling {
 		return
 	}
-	shrank := mss < s.mss.ceiling
+	shrank := mss < s.mss.current
 	s.mss = newMSSSearch(mss)
-	for r := s.board.oldest; shrank && r != nil; {
+	for r := s.board.oldest; r != nil; {
 		next := r.newer
-		if r.Len() > mss {
+		if r.Len() > mss && (shrank || r.sizeProbe) {
 			r.sizeProbe = false
 			s.board.markLost(r)
 		}

@@ -47,17 +47,20 @@ type pacer struct {
 	// reserved bytes have their turn under the cap at reservedFor.
 	reserved    cc.Bytes
 	reservedFor cc.Time
+	// queued is set if the latest turn had to be waited for.
+	queued bool
 }
 
 func (p *pacer) setCap(c *RateCap) {
 	if c != p.cap {
-		p.cap, p.reserved, p.reservedFor = c, 0, 0
+		p.cap, p.reserved, p.reservedFor, p.queued = c, 0, 0, false
 	}
 }
 
 // quantum returns the size of a burst.
 func (p *pacer) quantum(rate cc.Rate, mss cc.Bytes) cc.Bytes {
-	if p.cap != nil && (rate <= 0 || p.cap.rate < rate) {
+	// Flows that queue for the cap take equal turns, whatever their own rates.
+	if p.cap != nil && (rate <= 0 || p.cap.rate < rate || p.queued) {
 		rate = p.cap.rate
 	}
 	if rate <= 0 {
@@ -91,6 +94,7 @@ func (p *pacer) admitUnderCap(now cc.Time, n cc.Bytes) cc.Time {
 	}
 	if p.reserved == 0 {
 		p.reserved, p.reservedFor = n, p.cap.reserve(now, n)
+		p.queued = p.reservedFor > now
 	}
 	if p.reservedFor > now {
 		return p.reservedFor

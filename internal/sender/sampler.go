@@ -10,10 +10,7 @@ import (
 // counts round trips.
 type sampler struct {
 	delivered, lost cc.Bytes
-	// recount is data that was counted as delivered and may be reported again:
-	// the peer reneged on it, or only duplicate ACKs vouched for it.
-	recount     cc.Bytes
-	deliveredAt cc.Time
+	deliveredAt     cc.Time
 	// flightStart is when the most recently delivered data was sent.
 	flightStart cc.Time
 	// Samples are application-limited until delivered passes bubbleEnd.
@@ -45,21 +42,8 @@ func (m *sampler) record(inFlight cc.Bytes) flightRecord {
 // markAppLimited notes that the path could have taken more than was sent.
 func (m *sampler) markAppLimited(inFlight cc.Bytes) { m.bubbleEnd = max(m.delivered+inFlight, 1) }
 
-// deliver counts n bytes as arrived, and returns how many of them are news.
-func (m *sampler) deliver(now cc.Time, n cc.Bytes) cc.Bytes {
-	known := min(n, m.recount)
-	m.recount -= known
-	m.count(now, n-known)
-	return n - known
-}
-
-// presume counts n bytes that have arrived without the peer saying which.
-func (m *sampler) presume(now cc.Time, n cc.Bytes) {
-	m.recount += n
-	m.count(now, n)
-}
-
-func (m *sampler) count(now cc.Time, n cc.Bytes) {
+// deliver counts n bytes as arrived.
+func (m *sampler) deliver(now cc.Time, n cc.Bytes) {
 	if n == 0 {
 		return
 	}

@@ -44,8 +44,10 @@ type scoreboard struct {
 	lost           lostHeap // lowest offset first
 
 	inFlight, lostBytes cc.Bytes
-	spare               *run // chained by next
-	spares              int
+	// resentBytes is the part of both that has been retransmitted.
+	resentBytes cc.Bytes
+	spare       *run // chained by next
+	spares      int
 }
 
 // idleSpares is how many runs an idle flow keeps for its next message.
@@ -63,6 +65,9 @@ func (b *scoreboard) send(rng Range, st stamp) {
 	b.index.insertBefore(r, next)
 	b.linkAfter(r, b.newest)
 	b.inFlight += rng.Len()
+	if st.retransmitted {
+		b.resentBytes += rng.Len()
+	}
 }
 
 // remove takes rng off the board. It first shows visit each piece that was
@@ -75,6 +80,9 @@ func (b *scoreboard) remove(rng Range, visit func(piece Range, from *run)) {
 			b.lostBytes -= piece.Len()
 		} else {
 			b.inFlight -= piece.Len()
+		}
+		if r.retransmitted {
+			b.resentBytes -= piece.Len()
 		}
 		next := r.next
 		switch {
@@ -136,7 +144,8 @@ func (b *scoreboard) unmarkLost() {
 		b.linkAfter(r, older)
 		older = r
 	}
-	b.lost = nil
+	clear(b.lost)
+	b.lost = b.lost[:0]
 	b.inFlight += b.lostBytes
 	b.lostBytes = 0
 }

@@ -2,10 +2,10 @@
 // resend: scoreboard, RACK-TLP (RFC 8985), PRR (RFC 6937), the retransmission
 // timer (RFC 6298), undo, zero-window probes and pacing.
 //
-// It is pure. It holds no payload, time is an argument, and positions are
-// 64-bit stream offsets that never wrap. To drive it, report what happens with
-// Supply, Close and OnAck. After that, and at Deadline, call Next until it has
-// nothing more, and transmit all that it returns.
+// It is pure. It holds no payload, time is an argument that is never negative,
+// and positions are 64-bit stream offsets that never wrap. To drive it, report
+// what happens with Supply, Close, OnAck and the setters. After that, and at
+// Deadline, call Next until it has nothing more, and transmit all that it returns.
 package sender
 
 import (
@@ -68,6 +68,8 @@ type Sender struct {
 	// backlogged is set while the application is known to have more data.
 	backlogged bool
 	windowEnd  Seq // right edge of the peer's window
+	// vouched is una plus all that duplicate ACKs have counted as delivered.
+	vouched Seq
 
 	board    scoreboard
 	rack     rack
@@ -108,7 +110,10 @@ func New(now cc.Time, config Config) (*Sender, error) {
 	if config.RTT > 0 {
 		s.rtt.observe(now, config.RTT)
 	}
-	return s, s.startController(now, config.Congestion, 0)
+	if err := s.startController(now, config.Congestion, 0); err != nil {
+		return nil, err
+	}
+	return s, nil
 }
 
 // SetCongestion changes the algorithm of a live flow, which keeps its window.
@@ -118,8 +123,8 @@ func (s *Sender) SetCongestion(now cc.Time, settings cc.Settings) error {
 }
 
 func (s *Sender) startController(now cc.Time, settings cc.Settings, window cc.Bytes) error {
-	if s.delivered() == 0 {
-		window = 0 // nothing is known of the path yet, so slow start is still due
+	if s.delivered() == 0 || s.episode.timedOut() {
+		window = 0 // it says nothing of the path, so slow start is still due
 	}
 	controller, err := cc.New(settings, cc.Start{Flow: s.flow(now), Window: window, SACK: s.config.SACK, Seed: s.config.Seed})
 	if err != nil {
@@ -128,7 +133,7 @@ func (s *Sender) startController(now cc.Time, settings cc.Settings, window cc.By
 	s.controller = controller
 	// The new controller did not see the episode begin, and must not see it end.
 	s.episode.inherited = true
-	s.undo = undoState{}
+	s.undo.possible, s.undo.timeout = false, timeoutReal
 	return nil
 }
 
@@ -191,6 +196,10 @@ func (s *Sender) dataEnd() Seq {
 	}
 	return s.end
 }
+
+// isFIN reports whether what starts at seq is the FIN alone. Its acknowledgment
+// says nothing of the path: a peer that is a proxy holds it back while it drains.
+func (s *Sender) isFIN(seq Seq) bool { return s.closed && seq == s.dataEnd() }
 
 func (s *Sender) outstanding() cc.Bytes { return s.next.Sub(s.una) }
 

@@ -21,12 +21,22 @@ type timers struct {
 
 	// backoff counts doublings of the timeout since the last RTT sample.
 	backoff int
+	// probed is set if a tail probe has left since then. Another could spoil
+	// every sample on a path that has grown longer (RFC 8985, 7.3).
+	probed bool
 	// timeouts counts those in a row, and windowProbes those since the window shut.
 	timeouts, windowProbes int
 	waitingSince           cc.Time
 }
 
 func (t *timers) progress(now cc.Time) { t.waitingSince, t.timeouts = now, 0 }
+
+// relax takes back most of the back-off when an outage is evidently over,
+// though no ACK can be timed yet. The next loss must not cost a minute.
+func (t *timers) relax() {
+	const doublings = 2
+	t.backoff = min(t.backoff, doublings)
+}
 
 func due(deadline, now cc.Time) bool { return deadline != 0 && deadline <= now }
 
@@ -80,14 +90,12 @@ func (s *Sender) rearmAfterAck(now cc.Time, advanced bool) {
 	t.progress(now)
 	if s.outstanding() == 0 {
 		t.retransmit, t.tailProbe = 0, 0
-		if s.Drained() {
+		if s.Drained() && !s.backlogged {
 			s.board.shed()
 		}
 		return
 	}
-	// Without SACK a recovery mends one hole per round trip, so let the timer
-	// end a long one (RFC 6582, section 4).
-	if s.dupAcks.partialAcks <= 1 {
+	if !s.dupAcks.dragging() {
 		s.restartRetransmitTimer(now)
 	}
 	s.armTailProbe(now)
@@ -104,17 +112,24 @@ func (s *Sender) awaitWindow(now cc.Time) {
 // timeOut answers the expiry of the retransmission timer.
 func (s *Sender) timeOut(now cc.Time) {
 	t := &s.timers
+	t.reorder, t.tailProbe = 0, 0
+	head := s.board.index.first
+	reneged := head == nil || head.Start != s.una
+	if !reneged && head.lost && s.board.inFlight == 0 && !s.onTrial() {
+		s.restartRetransmitTimer(now) // pacing holds the retransmission, so nothing is overdue
+		return
+	}
 	t.backoff++
 	t.timeouts++
-	t.reorder, t.tailProbe = 0, 0
 	s.restartRetransmitTimer(now)
-
-	timeoutOnly := s.undo.timeoutOnly || !s.episode.active
-	if head := s.board.index.first; head == nil || head.Start != s.una {
+	if reneged {
 		s.forgetSACKs(now)
-		timeoutOnly = false
+		head = s.board.index.first
 	}
-	head := s.board.index.first
+	if s.isFIN(s.una) && !head.lost {
+		s.board.markLost(head)
+		return
+	}
 	if t.timeouts >= blackHoleTimeouts {
 		s.mss.suspectBlackHole(now, head.Len())
 	}
@@ -127,14 +142,18 @@ func (s *Sender) timeOut(now cc.Time) {
 		s.declareLost(now, r)
 	}
 	s.dupAcks = dupAcks{}
+	verdict := timeoutReal
+	if s.config.SACK && (!s.episode.active || s.undo.timeout == timeoutSuspect) {
+		verdict = timeoutSuspect
+	}
 	s.beginEpisode(now, cc.CauseTimeout, 0)
-	s.undo.timeoutOnly = timeoutOnly
+	s.undo.timeout, s.undo.possible = verdict, s.undo.possible && !reneged
 }
 
 // forgetSACKs answers a peer that discarded data after reporting it, which
 // shows as a cumulative acknowledgment that stops short of it (RFC 2018, 8).
+// That data counts as delivered again, or the window could not grow to resend it.
 func (s *Sender) forgetSACKs(now cc.Time) {
-	s.sampler.recount += s.selectivelyAcked()
 	s.mss.abandonProbe()
 	st := s.newStamp(now, 0)
 	st.retransmitted = true
@@ -148,7 +167,7 @@ type tailProbe struct {
 }
 
 func (s *Sender) mayProbeTail() bool {
-	return s.config.SACK && s.tail.end == 0 && !s.episode.repairing() &&
+	return s.config.SACK && s.tail.end == 0 && !s.timers.probed && !s.episode.repairing() &&
 		s.outstanding() > 0 && s.board.inFlight == s.outstanding()
 }
 
@@ -177,6 +196,7 @@ func (s *Sender) probeTail(now cc.Time) Transmission {
 		}
 	}
 	s.tail = tailProbe{end: rng.End, retransmitted: rng.Start < s.next}
+	s.timers.probed = true
 	t := s.transmit(now, rng, false)
 	s.restartRetransmitTimer(now)
 	return t

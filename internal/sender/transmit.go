@@ -81,16 +81,31 @@ func (s *Sender) hold(now cc.Time, limit Limit) (Transmission, bool) {
 	return Transmission{}, false
 }
 
+// crowded reports whether there are more runs than n bytes call for.
+func (s *Sender) crowded(n cc.Bytes) bool {
+	return s.board.index.count > runAllowance+2*int(n/s.mss.current)
+}
+
 // candidate returns up to burst bytes that the peer has room for: the lowest
 // lost data, or else new data.
 func (s *Sender) candidate(now cc.Time, burst, window cc.Bytes) (Range, bool) {
-	mss := s.mss.current
+	if s.onTrial() {
+		if rng, ok := s.newData(now, burst, window); ok || s.next > s.episode.end {
+			return rng, ok
+		}
+	}
 	if lost, ok := s.board.firstLost(burst); ok {
 		// The first segment goes even into a window that shrank, as its probe.
-		if lost.End = min(lost.End, max(s.windowEnd, s.una.Add(mss))); lost.Len() > 0 {
+		if lost.End = min(lost.End, max(s.windowEnd, s.una.Add(s.mss.current))); lost.Len() > 0 {
 			return lost, true
 		}
 	}
+	return s.newData(now, burst, window)
+}
+
+// newData returns up to burst bytes that were never sent, or notes why not.
+func (s *Sender) newData(now cc.Time, burst, window cc.Bytes) (Range, bool) {
+	mss := s.mss.current
 	waiting, open := min(s.end.Sub(s.next), burst), s.windowEnd.Sub(s.next)
 	if open > 0 {
 		s.timers.persist, s.timers.windowProbes = 0, 0
@@ -106,7 +121,7 @@ func (s *Sender) candidate(now cc.Time, burst, window cc.Bytes) (Range, bool) {
 		} else {
 			s.usage.limited = true
 		}
-	case s.board.index.count > runAllowance+2*int(window/mss):
+	case s.crowded(max(window, s.outstanding())):
 		limit = LimitWindow
 	case waiting <= open:
 		return Range{s.next, s.next.Add(waiting)}, true
@@ -124,11 +139,12 @@ func (s *Sender) candidate(now cc.Time, burst, window cc.Bytes) (Range, bool) {
 
 // room returns how much congestion control allows now.
 func (s *Sender) room(window cc.Bytes) cc.Bytes {
+	e := &s.episode
 	room := window - s.inFlight()
-	if s.episode.active && s.episode.proportional {
-		room = s.episode.quota
+	if e.active && e.proportional {
+		room = e.quota
 	}
-	if s.inFlight() == 0 {
+	if s.inFlight() == 0 || e.active && e.urgent && s.board.lostBytes > 0 {
 		return max(room, s.mss.current)
 	}
 	return room
@@ -140,7 +156,7 @@ func (s *Sender) transmit(now cc.Time, rng Range, sizeProbe bool) Transmission {
 		s.sampler.restart(now)
 		s.timers.progress(now)
 	}
-	if s.outstanding() == 0 || rng.Start == s.una {
+	if s.outstanding() == 0 || rng.Start == s.una && !s.dupAcks.dragging() {
 		s.restartRetransmitTimer(now)
 	}
 	t := Transmission{Range: rng, MSS: s.mss.current, Retransmission: rng.Start < s.next}
@@ -160,13 +176,14 @@ func (s *Sender) transmit(now cc.Time, rng Range, sizeProbe bool) Transmission {
 	s.usage.peak = max(s.usage.peak, s.inFlight())
 	s.episode.sent += rng.Len()
 	s.episode.quota -= rng.Len()
+	s.episode.urgent = false
 
 	if t.Retransmission {
 		s.counters.Retransmitted += t.Len()
 		s.counters.Retransmissions += int64((rng.Len() + t.MSS - 1) / t.MSS)
 		if s.episode.active {
 			s.episode.retransmitted += t.Len()
-			s.undo.noteRetransmission(now, rng)
+			s.undo.noteRetransmission(now, rng, s.episode.cause)
 		}
 		return t
 	}
