@@ -85,6 +85,6 @@ type Stats struct {
 	Routes []RouteStats
 	// Declined counts the connections sent direct, by reason.
 	Declined map[string]int64
-	// Buffered is the payload held for all flows, of BufferLimit.
+	// Buffered is the memory that flows and their data hold, of BufferLimit.
 	Buffered, BufferLimit cc.Bytes
 }

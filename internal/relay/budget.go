@@ -1,0 +1,34 @@
+package relay
+
+import "github.com/longhaul-proxy/longhaul/cc"
+
+// flowOverhead is the memory of a flow that buffers nothing: two gVisor
+// endpoints, two senders and the maps' entries. TestFlowOverhead measures it.
+const flowOverhead cc.Bytes = 12 << 10
+
+// budget counts the memory in use. Windows are promises and are not counted:
+// few flows use theirs at once, and when too many do, data is dropped and resent.
+type budget struct{ used, limit cc.Bytes }
+
+// reserve is the part of the limit that only a flow's next bytes may use, so
+// that some flow can always move and free what it holds.
+func (b *budget) reserve() cc.Bytes { return b.limit / 8 }
+
+func (b *budget) free() cc.Bytes { return max(0, b.limit-b.reserve()-b.used) }
+
+// admits reports whether there is room for another flow.
+func (b *budget) admits() bool { return b.free() >= flowOverhead+minWindow }
+
+// share returns how much more a stream may take, given what it holds. A stream
+// may hold four times what is free (Choudhury and Hahne's dynamic threshold):
+// one alone gets most of the budget, and many converge on equal parts while
+// some stays free for a newcomer.
+func (b *budget) share(held cc.Bytes) cc.Bytes {
+	return max(0, min(b.free(), 4*b.free()-held), minWindow-held)
+}
+
+// accepts reports whether n more bytes may be stored. needed says that the
+// stream can make no progress without them.
+func (b *budget) accepts(n cc.Bytes, needed bool) bool {
+	return n <= b.free() || needed && b.used+n <= b.limit
+}

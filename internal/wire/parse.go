@@ -1,0 +1,178 @@
+package wire
+
+import (
+	"encoding/binary"
+	"net/netip"
+
+	"gvisor.dev/gvisor/pkg/tcpip/checksum"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+	"gvisor.dev/gvisor/pkg/tcpip/seqnum"
+)
+
+// Kind is what a frame turned out to hold.
+type Kind int
+
+// The kinds of frame.
+const (
+	Invalid  Kind = iota // malformed, corrupt, or of no concern to the proxy
+	TCP                  // a segment
+	TooBig               // ICMP's "fragmentation needed" or "packet too big"
+	Fragment             // part of an IP packet
+)
+
+// Packet is a parsed frame.
+type Packet struct {
+	Kind Kind
+	// Segment is, for TooBig, the addresses and sequence number that it quotes.
+	Segment
+	// MTU is the size that a TooBig asks for.
+	MTU int
+	// Frame is all that was parsed.
+	Frame []byte
+}
+
+// IP returns the frame's IP packet.
+func (p *Packet) IP() []byte { return p.Frame[OffloadSize:] }
+
+// network is an IP header, and what follows it.
+type network struct {
+	src, dst netip.Addr
+	Marking
+	ecn      ECN
+	protocol uint8
+	options  bool
+	fragment bool
+	// body is cut short of the length that the header claims unless whole is set.
+	body  []byte
+	whole bool
+}
+
+// Parse replaces p with the contents of frame. It verifies the checksum unless
+// the kernel vouches for it: the other leg would give corrupt data a valid one.
+func (p *Packet) Parse(frame []byte) {
+	*p = Packet{Frame: frame}
+	if len(frame) < OffloadSize {
+		return
+	}
+	ip, ok := parseNetwork(p.IP())
+	if !ok || !ip.whole || ip.src.Is4() && !header.IPv4(p.IP()).IsChecksumValid() {
+		return
+	}
+	if ip.fragment {
+		p.Kind = Fragment
+		return
+	}
+	if vouched := frame[0]&(offloadNeedsChecksum|offloadChecksumValid) != 0; !vouched && !ip.checksumValid() {
+		return
+	}
+	switch {
+	case ip.protocol == protocolTCP && p.parseTCP(&ip):
+		p.Kind = TCP
+	case ip.protocol != protocolTCP && p.parseTooBig(&ip):
+		p.Kind = TooBig
+	}
+}
+
+// ParseHeaders reads the headers of a trusted segment, from two buffers.
+func (s *Segment) ParseHeaders(ipHeader, tcpHeader []byte) bool {
+	*s = Segment{}
+	ip, ok := parseNetwork(ipHeader)
+	ip.body = tcpHeader
+	return ok && s.parseTCP(&ip)
+}
+
+const (
+	protocolICMPv4 = uint8(header.ICMPv4ProtocolNumber)
+	protocolTCP    = uint8(header.TCPProtocolNumber)
+	protocolICMPv6 = uint8(header.ICMPv6ProtocolNumber)
+)
+
+func parseNetwork(b []byte) (ip network, ok bool) {
+	var start, end int
+	var class uint8
+	switch version := header.IPVersion(b); {
+	case version == header.IPv4Version && len(b) >= header.IPv4MinimumSize:
+		h := header.IPv4(b)
+		ip.src, ip.dst = netip.AddrFrom4([4]byte(b[12:])), netip.AddrFrom4([4]byte(b[16:]))
+		class, _ = h.TOS()
+		ip.HopLimit, ip.protocol, ip.fragment = h.TTL(), h.Protocol(), h.More() || h.FragmentOffset() != 0
+		start, end = int(h.HeaderLength()), int(h.TotalLength())
+		ip.options = start > header.IPv4MinimumSize
+	case version == header.IPv6Version && len(b) >= header.IPv6MinimumSize:
+		h := header.IPv6(b)
+		ip.src, ip.dst = netip.AddrFrom16([16]byte(b[8:])), netip.AddrFrom16([16]byte(b[24:]))
+		class, ip.FlowLabel = h.TOS()
+		ip.HopLimit, ip.protocol = h.HopLimit(), h.NextHeader()
+		ip.fragment = ip.protocol == header.IPv6FragmentHeader
+		start, end = header.IPv6MinimumSize, header.IPv6MinimumSize+int(h.PayloadLength())
+	}
+	if start < header.IPv4MinimumSize || start > min(end, len(b)) {
+		return network{}, false
+	}
+	ip.DSCP, ip.ecn = class>>2, ECN(class&3)
+	ip.body, ip.whole = b[start:min(end, len(b))], end <= len(b)
+	return ip, true
+}
+
+func (ip *network) checksumValid() bool {
+	var pseudo uint16
+	if ip.protocol != protocolICMPv4 {
+		pseudo = pseudoHeaderSum(ip.src, ip.dst, ip.protocol, len(ip.body))
+	}
+	return checksum.Checksum(ip.body, pseudo) == 0xffff
+}
+
+func pseudoHeaderSum(src, dst netip.Addr, protocol uint8, length int) uint16 {
+	sum := uint32(protocol) + uint32(length)
+	for _, addr := range [...]netip.Addr{src, dst} {
+		// An IPv4 address maps to zeros and one word of ones, which add nothing.
+		bytes := addr.As16()
+		for i := 0; i < len(bytes); i += 2 {
+			sum += uint32(binary.BigEndian.Uint16(bytes[i:]))
+		}
+	}
+	return checksum.Combine(uint16(sum), uint16(sum>>16))
+}
+
+// quotedSize is the part of a TCP header that every ICMP error must quote.
+const quotedSize = 8
+
+func (s *Segment) parseQuoted(ip *network) {
+	h := header.TCP(ip.body)
+	s.Src, s.Dst = netip.AddrPortFrom(ip.src, h.SourcePort()), netip.AddrPortFrom(ip.dst, h.DestinationPort())
+	s.Seq = seqnum.Value(h.SequenceNumber())
+}
+
+func (s *Segment) parseTCP(ip *network) bool {
+	h := header.TCP(ip.body)
+	if len(h) < header.TCPMinimumSize || h.DataOffset() < header.TCPMinimumSize || int(h.DataOffset()) > len(h) {
+		return false
+	}
+	s.parseQuoted(ip)
+	s.Marking, s.ECN, s.Foreign = ip.Marking, ip.ecn, ip.options
+	s.Ack, s.Flags, s.Window, s.Urgent = seqnum.Value(h.AckNumber()), h.Flags(), h.WindowSize(), h.UrgentPointer()
+	s.parse(h.Options())
+	s.Payload = h.Payload()
+	return true
+}
+
+func (p *Packet) parseTooBig(ip *network) bool {
+	const icmpSize = 8
+	if len(ip.body) < icmpSize {
+		return false
+	}
+	switch v4, v6 := header.ICMPv4(ip.body), header.ICMPv6(ip.body); {
+	case ip.protocol == protocolICMPv4 && v4.Type() == header.ICMPv4DstUnreachable && v4.Code() == header.ICMPv4FragmentationNeeded:
+		p.MTU = int(v4.MTU())
+	case ip.protocol == protocolICMPv6 && v6.Type() == header.ICMPv6PacketTooBig:
+		p.MTU = int(min(v6.MTU(), 0xffff))
+	default:
+		return false
+	}
+	quoted, ok := parseNetwork(ip.body[icmpSize:])
+	if !ok || quoted.protocol != protocolTCP || len(quoted.body) < quotedSize {
+		return false
+	}
+	p.parseQuoted(&quoted)
+	return true
+}

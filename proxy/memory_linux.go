@@ -1,0 +1,117 @@
+package proxy
+
+import (
+	"fmt"
+	"io/fs"
+	"os"
+	"path"
+	"runtime"
+	"runtime/debug"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/units"
+)
+
+const (
+	defaultMemoryLimit cc.Bytes = 512 << 20
+	leastMemoryLimit   cc.Bytes = 64 << 20
+	// mappedCode is resident memory that the Go runtime does not count, and
+	// baseHeap is what it needs with no flows.
+	mappedCode, baseHeap cc.Bytes = 24 << 20, 16 << 20
+	// collectorPercent is low because the heap is mostly buffers, which cost
+	// nothing to scan and would otherwise be allowed to double.
+	collectorPercent = 40
+)
+
+// memoryPlan divides the process's limit.
+type memoryPlan struct{ limit, buffers cc.Bytes }
+
+func planMemory(limit cc.Bytes) (memoryPlan, error) {
+	if limit == 0 {
+		limit = defaultMemoryLimit
+		if inherited, ok := cgroupMemoryLimit(os.DirFS("/")); ok {
+			limit = inherited
+		}
+	}
+	if limit < leastMemoryLimit {
+		return memoryPlan{}, fmt.Errorf("a memory limit of %s is too small: the least is %s", units.FormatSize(limit), units.FormatSize(leastMemoryLimit))
+	}
+	// The last quarter is the collector's room to work.
+	return memoryPlan{limit: limit, buffers: (limit - mappedCode - baseHeap) / 4 * 3}, nil
+}
+
+func (m memoryPlan) tuneCollector() {
+	if os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetMemoryLimit(int64(m.limit - mappedCode))
+	}
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(collectorPercent)
+	}
+}
+
+// cgroupMemoryLimit returns the least limit of this process's cgroup and its
+// ancestors, under cgroup v2 or v1.
+func cgroupMemoryLimit(root fs.FS) (limit cc.Bytes, ok bool) {
+	// Version 1 spells "no limit" as a number near 2^63.
+	const unlimited = 1 << 60
+	limit = unlimited
+	memberships, _ := fs.ReadFile(root, "proc/self/cgroup")
+	for line := range strings.Lines(string(memberships)) {
+		fields := strings.SplitN(strings.TrimSpace(line), ":", 3)
+		if len(fields) != 3 || fields[1] != "" && !strings.Contains(fields[1], "memory") {
+			continue
+		}
+		mount, file := "sys/fs/cgroup", "memory.max"
+		if fields[1] != "" {
+			mount, file = "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+		}
+		for dir := path.Join("/", fields[2]); ; dir = path.Dir(dir) {
+			text, _ := fs.ReadFile(root, path.Join(mount, dir, file))
+			if n, err := strconv.ParseInt(strings.TrimSpace(string(text)), 10, 64); err == nil {
+				limit = min(limit, cc.Bytes(n))
+			}
+			if dir == "/" {
+				break
+			}
+		}
+	}
+	return limit, limit < unlimited
+}
+
+const (
+	// Memory goes back to the system reclaimDelay after the use of it has fallen
+	// by reclaimWorth and by three quarters.
+	reclaimWorth cc.Bytes = 8 << 20
+	reclaimDelay          = 2 * time.Second
+)
+
+// reclaimer returns idle buffers to the system. An idle process makes no
+// garbage, so the collector would not get to them for minutes.
+type reclaimer struct {
+	peak  cc.Bytes
+	timer *time.Timer
+}
+
+func newReclaimer() *reclaimer {
+	timer := time.AfterFunc(reclaimDelay, func() {
+		runtime.GC() // a sync.Pool lets go only at the second collection
+		debug.FreeOSMemory()
+	})
+	return &reclaimer{timer: timer} // its first run returns the garbage of starting up
+}
+
+func (r *reclaimer) observe(used cc.Bytes) {
+	switch {
+	case used > r.peak:
+		// Steady traffic swings too, and would only have to fault its pages in again.
+		if r.peak = used; used > reclaimWorth {
+			r.timer.Stop()
+		}
+	case r.peak-used > reclaimWorth && used < r.peak/4:
+		r.peak = used
+		r.timer.Reset(reclaimDelay)
+	}
+}

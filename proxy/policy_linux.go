@@ -1,0 +1,75 @@
+package proxy
+
+import (
+	"errors"
+	"net/netip"
+
+	"go.uber.org/zap"
+
+	"github.com/longhaul-proxy/longhaul/config"
+	"github.com/longhaul-proxy/longhaul/internal/relay"
+	"github.com/longhaul-proxy/longhaul/internal/sender"
+)
+
+// routesChecked is how many prefixes are checked against the routing table.
+const routesChecked = 32
+
+// SetPolicy replaces the policy. Live flows take their route's new algorithm
+// and rate; one whose route is gone, or now a bypass, finishes as it was.
+// After an error the old policy stays.
+func (p *Proxy) SetPolicy(table *config.Table) error {
+	p.policyMu.Lock()
+	defer p.policyMu.Unlock()
+	if p.draining {
+		return errors.New("the proxy is shutting down")
+	}
+	prefixes := table.Prefixes()
+	if err := p.capture.SetPrefixes(prefixes); err != nil {
+		return errors.Join(err, p.capture.SetPrefixes(p.ledger.table.Prefixes()))
+	}
+	// Only this function writes the table and the caps, so it may read them unlocked.
+	caps := map[string]*sender.RateCap{}
+	for _, route := range table.Routes() {
+		if old := p.ledger.caps[route.Name]; old != nil && old.Rate() == route.MaxRate {
+			caps[route.Name] = old
+		} else if route.MaxRate > 0 {
+			caps[route.Name] = sender.NewRateCap(route.MaxRate)
+		}
+	}
+	var err error
+	p.update(func() { err = p.ledger.setPolicy(table, caps) })
+	if err != nil {
+		p.log.Warn("some live flows keep their old settings", zap.Error(err))
+	}
+	p.warnOfUncaptured(prefixes[:min(len(prefixes), routesChecked)])
+	return nil
+}
+
+// setPolicy returns the last error that a live flow gave.
+func (l *ledger) setPolicy(table *config.Table, caps map[string]*sender.RateCap) (last error) {
+	l.table, l.caps = table, caps
+	for f, e := range l.entries {
+		route := l.lookup(f.ID, f.Opener == relay.WAN)
+		if e.account == nil || route == nil || route.Bypass {
+			continue
+		}
+		if err := f.SetPolicy(l.policy(route)); err != nil {
+			last = err
+		} else if account := l.account(route); account != e.account {
+			status := f.Status()
+			e.book(&status)
+			e.account = account
+		}
+	}
+	return last
+}
+
+// warnOfUncaptured points out the likeliest reason for a proxy to do nothing.
+func (p *Proxy) warnOfUncaptured(prefixes []netip.Prefix) {
+	for _, prefix := range prefixes {
+		if name, bypasses := p.capture.Bypasses(prefix.Addr()); bypasses && prefix.Bits() > 0 {
+			p.log.Warn("a remote prefix is routed through an interface that is not captured, so its traffic goes direct",
+				zap.Stringer("prefix", prefix), zap.String("interface", name), zap.Strings("captured", p.Interfaces()))
+		}
+	}
+}

@@ -1,0 +1,173 @@
+package proxy
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/capture"
+	"github.com/longhaul-proxy/longhaul/internal/journal"
+	"github.com/longhaul-proxy/longhaul/internal/preflight"
+	"github.com/longhaul-proxy/longhaul/internal/relay"
+)
+
+const (
+	defaultMaxFlows = 1 << 16
+	// mostFlows is as many as the journal reads back.
+	mostFlows = 4_000_000
+)
+
+// Proxy is a running data path. Its methods are safe for concurrent use.
+type Proxy struct {
+	log      *zap.Logger
+	capture  *capture.Capture
+	poller   *poller
+	memory   memoryPlan
+	reporter *reporter
+	failed   chan error
+
+	// policyMu orders calls of SetPolicy and Shutdown, and guards draining.
+	policyMu sync.Mutex
+	draining bool
+
+	// mu is held by the loop except while it waits. It guards what follows.
+	mu      sync.Mutex
+	engine  *relay.Engine
+	ledger  *ledger
+	stopped bool
+
+	stopTasks context.CancelFunc
+	tasks     sync.WaitGroup
+}
+
+// Start attaches to the interfaces. All traffic goes direct until SetPolicy.
+// After an error nothing is left behind.
+func Start(o Options) (*Proxy, error) {
+	if o.MaxFlows < 0 || o.MaxFlows > mostFlows {
+		return nil, fmt.Errorf("the flow limit must be between 1 and %d", mostFlows)
+	}
+	o.MaxFlows = cmp.Or(o.MaxFlows, defaultMaxFlows)
+	memory, err := planMemory(o.MemoryLimit)
+	if err != nil {
+		return nil, err
+	}
+	if err := preflight.Check(); err != nil {
+		return nil, err
+	}
+	p := &Proxy{log: cmp.Or(o.Logger, zap.NewNop()), memory: memory, failed: make(chan error, 1)}
+	if err := p.open(o); err != nil {
+		return nil, errors.Join(err, p.close())
+	}
+	memory.tuneCollector()
+
+	ctx, cancel := context.WithCancel(context.Background())
+	p.stopTasks = cancel
+	p.tasks.Go(p.loop)
+	p.tasks.Go(func() { p.capture.Follow(ctx, p.interfaceChanged) })
+	p.log.Debug("attached", zap.String("mode", string(p.capture.Mode())), zap.Int64("memory_limit", int64(memory.limit)))
+	return p, nil
+}
+
+func (p *Proxy) open(o Options) (err error) {
+	p.capture, err = capture.Open(capture.Config{Interfaces: o.Interfaces, Mode: capture.Mode(o.Attach), MaxFlows: o.MaxFlows})
+	if err != nil {
+		return err
+	}
+	if p.poller, err = newPoller(p.capture.LAN.FD(), p.capture.WAN.FD()); err != nil {
+		return err
+	}
+	p.reporter = newReporter(p.log, o.OnClose)
+	p.ledger = newLedger(p.capture, p.reporter)
+	var orphans map[journal.Slot]journal.Record
+	if o.StateDir != "" {
+		p.ledger.journal, orphans, err = journal.Open(o.StateDir, func(err error) {
+			p.log.Warn("cannot write the record of flows, so a crash may strand some", zap.Error(err))
+		})
+		if err != nil {
+			return err
+		}
+	}
+	p.engine, err = relay.New(relay.Config{
+		Devices: [2]relay.Device{relay.LAN: p.capture.LAN, relay.WAN: p.capture.WAN},
+		Owner:   p.ledger, Clock: clock, Memory: p.memory.buffers, MaxFlows: o.MaxFlows,
+	})
+	if err != nil {
+		return err
+	}
+	if len(orphans) > 0 {
+		p.log.Warn("resetting the flows that an earlier process left", zap.Int("flows", len(orphans)))
+	}
+	for slot, record := range orphans {
+		if err := p.ledger.adopt(p.engine, slot, record); err != nil {
+			p.log.Warn("cannot reset an orphaned flow", zap.Stringer("local", record.ID.Local), zap.Stringer("remote", record.ID.Remote), zap.Error(err))
+		}
+	}
+	return nil
+}
+
+// close frees whatever open made. The loop must not be running.
+func (p *Proxy) close() error {
+	var errs []error
+	if p.capture != nil {
+		errs = append(errs, p.capture.Close())
+	}
+	if p.poller != nil {
+		errs = append(errs, p.poller.close())
+	}
+	if p.ledger != nil {
+		errs = append(errs, p.ledger.journal.Close())
+		p.reporter.close()
+	}
+	if p.engine != nil {
+		p.engine.Close()
+	}
+	return errors.Join(errs...)
+}
+
+// clockOrigin keeps the clock well above zero, which stands for "never".
+var clockOrigin = time.Now().Add(-time.Hour)
+
+func clock() cc.Time { return cc.Time(time.Since(clockOrigin)) }
+
+// update runs f with the loop held off, and then has the loop look for work.
+func (p *Proxy) update(f func()) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !p.stopped {
+		f()
+		p.poller.interrupt()
+	}
+}
+
+// Interfaces returns the names of the WAN interfaces.
+func (p *Proxy) Interfaces() []string {
+	var names []string
+	for _, i := range p.capture.Interfaces() {
+		names = append(names, i.Name)
+	}
+	return names
+}
+
+func (p *Proxy) interfaceChanged(i capture.Interface, err error) {
+	if err != nil {
+		p.log.Error("cannot follow an interface", zap.String("interface", i.Name), zap.Error(err))
+		return
+	}
+	p.log.Info("interface changed", zap.String("interface", i.Name), zap.Int("mtu", i.MTU))
+	p.update(func() {
+		for f, e := range p.ledger.entries {
+			if e.interfaceName == i.Name {
+				f.SetMTU(i.MTU)
+			}
+		}
+	})
+}
+
+// Failed yields an error if the data path stops by itself. Shutdown is still due.
+func (p *Proxy) Failed() <-chan error { return p.failed }

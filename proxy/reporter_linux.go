@@ -1,0 +1,74 @@
+package proxy
+
+import (
+	"errors"
+
+	"go.uber.org/zap"
+
+	"github.com/longhaul-proxy/longhaul/internal/relay"
+)
+
+// reportBacklog is how far the reporter may fall behind.
+const reportBacklog = 4096
+
+// reporter logs the ends of flows and calls Options.OnClose, away from the
+// loop: a log that blocks must not stop the traffic.
+type reporter struct {
+	log     *zap.Logger
+	onClose func(Flow, error)
+	queue   chan *closedFlow
+	done    chan struct{}
+}
+
+type closedFlow struct {
+	view
+	cause error
+}
+
+func newReporter(log *zap.Logger, onClose func(Flow, error)) *reporter {
+	r := &reporter{log: log, onClose: onClose, queue: make(chan *closedFlow, reportBacklog), done: make(chan struct{})}
+	go func() {
+		defer close(r.done)
+		for c := range r.queue {
+			r.tell(c)
+		}
+	}()
+	return r
+}
+
+func (r *reporter) report(v view, cause error) {
+	closed := &closedFlow{v, cause}
+	select {
+	case r.queue <- closed:
+	default:
+	}
+}
+
+func (r *reporter) tell(c *closedFlow) {
+	var reset relay.ResetError
+	switch undelivered := c.status.Undelivered; {
+	case errors.Is(c.cause, relay.ErrAsymmetric):
+		r.log.Warn("a peer's packets do not cross a captured interface, so its connections go direct for a while", zap.Stringer("remote", c.id.Remote))
+	case errors.As(c.cause, &reset), errors.Is(c.cause, errShutdown):
+		// The first is an end's own doing, and Shutdown logs the second.
+	case undelivered[relay.LAN]+undelivered[relay.WAN] > 0:
+		r.log.Warn("flow reset", append(c.lossFields(), zap.Error(c.cause))...)
+	}
+	if r.onClose != nil {
+		r.onClose(c.flow(), c.cause)
+	}
+}
+
+func (v *view) lossFields() []zap.Field {
+	return []zap.Field{
+		zap.Stringer("local", v.id.Local), zap.Stringer("remote", v.id.Remote), zap.String("route", v.route),
+		zap.Int64("undelivered_bytes", int64(v.status.Undelivered[relay.WAN])),
+		zap.Int64("undelivered_inbound_bytes", int64(v.status.Undelivered[relay.LAN])),
+	}
+}
+
+// close returns once all that was reported has been told.
+func (r *reporter) close() {
+	close(r.queue)
+	<-r.done
+}

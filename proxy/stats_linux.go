@@ -1,0 +1,175 @@
+package proxy
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/config"
+	"github.com/longhaul-proxy/longhaul/internal/relay"
+	"github.com/longhaul-proxy/longhaul/internal/sender"
+	"github.com/longhaul-proxy/longhaul/internal/wire"
+)
+
+// The elements of a tally.
+const (
+	sent = iota
+	received
+	retransmitted
+	retransmissions
+	lossEvents
+	timeouts
+	byApplication
+	byWindow
+	byReceiver
+	byRate
+	byMemory
+	tallySize
+)
+
+// tally is Counters in a form that can be added up.
+type tally [tallySize]int64
+
+func tallyOf(s *relay.Status) tally {
+	limited := &s.WAN.Limited
+	return tally{
+		sent: int64(s.WAN.Acknowledged), received: int64(s.Received), retransmitted: int64(s.WAN.Retransmitted),
+		retransmissions: s.WAN.Retransmissions, lossEvents: s.WAN.LossEvents, timeouts: s.WAN.Timeouts,
+		byApplication: int64(limited[sender.LimitApplication] + limited[sender.LimitSupply] - s.MemoryLimited),
+		byWindow:      int64(limited[sender.LimitWindow]),
+		byReceiver:    int64(limited[sender.LimitReceiver]),
+		byRate:        int64(limited[sender.LimitRate]),
+		byMemory:      int64(s.MemoryLimited),
+	}
+}
+
+// addSince adds the growth from before to now.
+func (t *tally) addSince(before, now tally) {
+	for i := range t {
+		t[i] += now[i] - before[i]
+	}
+}
+
+func (t tally) counters() Counters {
+	return Counters{
+		Sent: cc.Bytes(t[sent]), Received: cc.Bytes(t[received]), Retransmitted: cc.Bytes(t[retransmitted]),
+		Retransmissions: t[retransmissions], LossEvents: t[lossEvents], Timeouts: t[timeouts],
+		Limited: map[Limit]time.Duration{
+			LimitApplication: time.Duration(t[byApplication]), LimitWindow: time.Duration(t[byWindow]),
+			LimitReceiver: time.Duration(t[byReceiver]), LimitRate: time.Duration(t[byRate]), LimitMemory: time.Duration(t[byMemory]),
+		},
+	}
+}
+
+type accountKey struct{ route, algorithm string }
+
+// account sums what flows did under one route and algorithm.
+type account struct {
+	accountKey
+	opened, failed int64
+	tally          tally
+}
+
+func (l *ledger) account(route *config.Route) *account {
+	key := accountKey{route.Name, route.Congestion.Algorithm}
+	if l.accounts[key] == nil {
+		l.accounts[key] = &account{accountKey: key}
+	}
+	return l.accounts[key]
+}
+
+// book credits the flow's account with what it has not yet been.
+func (e *entry) book(status *relay.Status) {
+	now := tallyOf(status)
+	e.account.tally.addSince(e.booked, now)
+	e.booked = now
+}
+
+// Stats returns the totals, by route and then algorithm.
+func (p *Proxy) Stats() Stats {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	stats := Stats{Declined: map[string]int64{"bypass": p.ledger.bypassed}, Buffered: p.engine.Memory(), BufferLimit: p.memory.buffers}
+	for reason, n := range p.engine.Declined() {
+		stats.Declined[string(reason)] = n
+	}
+	active := map[*account]int64{}
+	for f, e := range p.ledger.entries {
+		if e.account != nil {
+			status := f.Status()
+			e.book(&status)
+			active[e.account]++
+		}
+	}
+	for _, a := range p.ledger.accounts {
+		stats.Routes = append(stats.Routes, RouteStats{
+			Route: a.route, Algorithm: a.algorithm, Opened: a.opened, Active: active[a], Failed: a.failed, Counters: a.tally.counters(),
+		})
+	}
+	slices.SortFunc(stats.Routes, func(a, b RouteStats) int {
+		return cmp.Or(cmp.Compare(a.Route, b.Route), cmp.Compare(a.Algorithm, b.Algorithm))
+	})
+	return stats
+}
+
+// view is a flow's snapshot as it is taken while the loop waits. Making a Flow
+// of it allocates, and is left for afterwards.
+type view struct {
+	id wire.FlowID
+	accountKey
+	interfaceName string
+	inbound       bool
+	age           time.Duration
+	status        relay.Status
+}
+
+func viewOf(f *relay.Flow, e *entry) view {
+	return view{
+		id: f.ID, accountKey: e.account.accountKey, interfaceName: e.interfaceName,
+		inbound: f.Opener == relay.WAN, age: clock().Sub(f.Started), status: f.Status(),
+	}
+}
+
+// Flows returns the live flows, oldest first.
+func (p *Proxy) Flows() []Flow {
+	p.mu.Lock()
+	views := make([]view, 0, len(p.ledger.entries))
+	for f, e := range p.ledger.entries {
+		if e.account != nil {
+			views = append(views, viewOf(f, e))
+		}
+	}
+	p.mu.Unlock()
+	flows := make([]Flow, len(views))
+	for i := range views {
+		flows[i] = views[i].flow()
+	}
+	slices.SortFunc(flows, func(a, b Flow) int { return cmp.Compare(b.Age, a.Age) })
+	return flows
+}
+
+var (
+	stateNames = map[relay.State]string{relay.Connecting: "connecting", relay.Established: "established", relay.Closing: "closing"}
+	limitNames = map[sender.Limit]Limit{
+		sender.LimitApplication: LimitApplication, sender.LimitSupply: LimitApplication,
+		sender.LimitWindow: LimitWindow, sender.LimitReceiver: LimitReceiver, sender.LimitRate: LimitRate,
+	}
+)
+
+func (v *view) flow() Flow {
+	wan := &v.status.WAN
+	f := Flow{
+		Local: v.id.Local, Remote: v.id.Remote, Route: v.route, Algorithm: v.algorithm, Interface: v.interfaceName,
+		Inbound: v.inbound, State: stateNames[v.status.State], Age: v.age,
+		MSS: wan.MSS, Window: wan.Window, DelayWindow: wan.DelayWindow, Threshold: wan.Threshold,
+		PeerWindow: wan.PeerWindow, InFlight: wan.InFlight, RTT: wan.SmoothedRTT, MinRTT: wan.MinRTT,
+		PacingRate: wan.PacingRate, DeliveryRate: wan.DeliveryRate, Phase: wan.Phase, Unvalidated: wan.Unvalidated,
+		ECN: v.status.ECN, Limit: limitNames[wan.Limit], Undelivered: v.status.Undelivered[relay.WAN],
+		Counters: tallyOf(&v.status).counters(),
+	}
+	if wan.Limit == sender.LimitSupply && v.status.ShortOfMemory {
+		f.Limit = LimitMemory
+	}
+	return f
+}
