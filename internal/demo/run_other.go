@@ -9,6 +9,6 @@ import (
 )
 
 // Run needs Linux.
-func Run(context.Context, Config, io.Writer) error {
-	return errors.New("the demo needs Linux, for its network namespaces")
+func Run(_ context.Context, c Config, _ io.Writer) error {
+	return errors.Join(c.validate(), errors.New("the demo needs Linux, for its network namespaces"))
 }

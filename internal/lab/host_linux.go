@@ -173,7 +173,10 @@ func (h *Host) Dial(ctx context.Context, to netip.AddrPort, options ...SocketOpt
 		return Control(c, options...)
 	}}
 	d.SetMultipathTCP(false)
-	return d.DialTCP(ctx, "tcp", netip.AddrPort{}, to)
+	// DialTCP would bind first, which takes a port from all destinations.
+	conn, err := d.DialContext(ctx, "tcp", to.String())
+	tcp, _ := conn.(*net.TCPConn)
+	return tcp, err
 }
 
 // DialContext is Dial in the form that net/http wants. It resolves no names.

@@ -71,11 +71,6 @@ func (s *Site) Spare() Addrs { return s.plan.addrs(uplinkSubnet, 99) }
 // has no route.
 func (s *Site) Unrouted() Addrs { return s.plan.addrs(unroutedSubnet, 2) }
 
-// RemoteFlags returns the flags that make a proxy take the traffic with this site.
-func (s *Site) RemoteFlags() []string {
-	return []string{"--remote", s.Prefixes[IPv4].String(), "--remote", s.Prefixes[IPv6].String()}
-}
-
 // Lab is a running set of hosts.
 type Lab struct {
 	Near, Far *Site
