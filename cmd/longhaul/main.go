@@ -23,6 +23,7 @@ func newRootCommand() *cobra.Command {
 		SilenceUsage:  true,
 	}
 	root.AddCommand(newDemoCommand())
+	root.AddCommand(newSoakCommand())
 	root.AddCommand(newSimCommand())
 	return root
 }
