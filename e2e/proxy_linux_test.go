@@ -1,0 +1,126 @@
+package e2e
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/lab"
+	"github.com/longhaul-proxy/longhaul/proxy"
+)
+
+// proxyProcess is a running longhaul.
+type proxyProcess struct {
+	*lab.Proxy
+	w *world
+}
+
+// startProxy starts the layout's proxies and returns the near one. Unless the
+// flags give a policy, it takes all traffic with the far site.
+func (w *world) startProxy(flags ...string) *proxyProcess {
+	w.Helper()
+	if w.bothEnds {
+		w.startProxyOn(w.Far.Edge, w.Near.RemoteFlags()...)
+	}
+	if !slices.Contains(flags, "--config") && !slices.Contains(flags, "--remote") {
+		flags = append(w.Far.RemoteFlags(), flags...)
+	}
+	return w.startProxyOn(w.Near.Edge, flags...)
+}
+
+func (w *world) startProxyOn(h *lab.Host, flags ...string) *proxyProcess {
+	w.Helper()
+	if w.clsBPF {
+		flags = append(flags, "--attach", "cls_bpf")
+	}
+	started, err := h.StartProxy(w.Context(), binary(w.T), flags...)
+	w.check(err)
+	w.Cleanup(func() {
+		log := started.Output()
+		for _, sign := range []string{"panic: ", "fatal error: ", "DATA RACE"} {
+			if strings.Contains(log, sign) {
+				w.Errorf("the proxy printed %q", sign)
+			}
+		}
+		if w.Failed() {
+			ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+			defer cancel()
+			flows, _ := started.Get(ctx, "/flows")
+			w.Logf("the proxy on %s holds %.2000s\nand printed:\n%.8000s", h.Name, flows, log)
+		}
+	})
+	p := &proxyProcess{started, w}
+	w.proxies = append(w.proxies, p)
+	return p
+}
+
+// policy writes a file with one route to the far site, and returns its path.
+// Each setting is a line such as "ecn: true".
+func (w *world) policy(settings ...string) string {
+	w.Helper()
+	path := filepath.Join(w.TempDir(), "policy.yaml")
+	w.check(w.Far.WritePolicy(path, settings...))
+	return path
+}
+
+func (p *proxyProcess) flows() (flows []proxy.Flow) {
+	p.w.Helper()
+	body, err := p.Get(p.w.within(patience), "/flows")
+	p.w.check(err)
+	p.w.check(json.Unmarshal(body, &flows))
+	return flows
+}
+
+// flow returns the only flow.
+func (p *proxyProcess) flow() proxy.Flow {
+	p.w.Helper()
+	flows := p.flows()
+	if len(flows) != 1 {
+		p.w.Fatalf("the proxy holds %d flows, not one", len(flows))
+	}
+	return flows[0]
+}
+
+func (p *proxyProcess) metric(name string) int {
+	p.w.Helper()
+	value, err := p.Metric(p.w.within(patience), name)
+	p.w.check(err)
+	return int(value)
+}
+
+// opened counts the connections that the proxy has taken.
+func (p *proxyProcess) opened() int { return p.metric("longhaul_flows_opened_total") }
+
+func (p *proxyProcess) declined() int { return p.metric("longhaul_flows_declined_total") }
+
+func (p *proxyProcess) wantOpened(n int) {
+	p.w.Helper()
+	if got := p.opened(); got != n {
+		p.w.Errorf("the proxy took %d connections, want %d", got, n)
+	}
+}
+
+// wantCarried fails unless at least so many bytes crossed the proxy each way.
+func (p *proxyProcess) wantCarried(sent, received cc.Bytes) {
+	p.w.Helper()
+	p.w.eventually(fmt.Sprintf("the proxy counts %d bytes sent and %d received", sent, received), func() bool {
+		return p.metric("longhaul_sent_bytes_total") >= int(sent) && p.metric("longhaul_received_bytes_total") >= int(received)
+	})
+}
+
+func (p *proxyProcess) awaitNoFlows() {
+	p.w.Helper()
+	p.w.eventually("the proxy forgets its flows", func() bool { return len(p.flows()) == 0 })
+}
+
+func (p *proxyProcess) usage() lab.Usage {
+	p.w.Helper()
+	u, err := p.Usage()
+	p.w.check(err)
+	return u
+}

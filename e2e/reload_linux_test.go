@@ -1,0 +1,75 @@
+package e2e
+
+import (
+	"os"
+	"syscall"
+	"testing"
+
+	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/lab"
+)
+
+func TestAlgorithmChangesUnderALiveFlow(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, layout{}, lab.Config{Path: modestPath})
+	path := w.policy("algorithm: reno")
+	p := w.startProxy("--config", path)
+	b := w.startBulk(w.connectApp())
+	for _, a := range cc.Algorithms() {
+		w.check(w.Far.WritePolicy(path, "algorithm: "+a.Name))
+		w.check(p.Signal(syscall.SIGHUP))
+		w.eventually("the flow uses "+a.Name, func() bool { return p.flow().Algorithm == a.Name })
+		before := b.Received()
+		w.eventually("the flow goes on under "+a.Name, func() bool { return b.Received() > before+MiB })
+	}
+	b.reaches(0.7*modestRate, patience)
+	p.wantOpened(1)
+}
+
+func TestMaxRateIsSharedAndChangesUnderLiveFlows(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, layout{}, lab.Config{Path: lab.NewPath(60*lab.Mbit, 20*ms, 200, 0)})
+	path := w.policy("max_rate: 8Mbit")
+	p := w.startProxy("--config", path)
+	one, other := w.startBulk(w.connectApp()), w.startBulk(w.connectApp())
+	settlesAt := func(rate cc.Rate) {
+		t.Helper()
+		steady := 0
+		w.eventually("the flows together keep to the rate for three seconds", func() bool {
+			if got := rateOf(one, other); got > 0.7*rate && got < 1.15*rate {
+				steady++
+			} else {
+				steady = 0
+			}
+			return steady == 3
+		})
+	}
+	settlesAt(8 * lab.Mbit)
+	// From here on, the proxy must notice the file by itself.
+	w.check(w.Far.WritePolicy(path))
+	settlesAt(60 * lab.Mbit)
+	w.check(w.Far.WritePolicy(path, "max_rate: 20Mbit"))
+	settlesAt(20 * lab.Mbit)
+	one.reaches(2*lab.Mbit, patience)
+	other.reaches(2*lab.Mbit, patience)
+	p.wantOpened(2)
+}
+
+func TestBadPolicyChangesNothingAndARemovedRouteLetsFlowsFinish(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, layout{}, lab.Config{})
+	path := w.policy()
+	p := w.startProxy("--config", path)
+
+	w.check(os.WriteFile(path, []byte("version: 1\nroutes: [\n"), 0o600))
+	w.eventually("the proxy rejects the file", func() bool { return p.metric("longhaul_policy_file_valid") == 0 })
+	c, s := w.connect()
+	p.wantOpened(1)
+
+	w.check(w.Far.WritePolicy(path, "bypass: true"))
+	w.eventually("the proxy takes the file", func() bool { return p.metric("longhaul_policy_file_valid") == 1 })
+	w.wantDirect()
+	p.wantOpened(1)
+	w.want("the older flow", exchange(c, s, MiB), "ok")
+	p.wantCarried(MiB, MiB)
+}
