@@ -26,11 +26,16 @@ func Load(path string) (*Table, error) {
 		return nil, err
 	}
 	defer func() { _ = file.Close() }()
-	data, err := io.ReadAll(io.LimitReader(file, maxBytes+1))
+	return Read(path, file)
+}
+
+// Read is as Parse. It stops reading at the size limit.
+func Read(name string, r io.Reader) (*Table, error) {
+	data, err := io.ReadAll(io.LimitReader(r, maxBytes+1))
 	if err != nil {
 		return nil, err
 	}
-	return Parse(path, data)
+	return Parse(name, data)
 }
 
 // Parse reads a policy in YAML or JSON, of at most 16 MiB. The error has a line

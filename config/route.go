@@ -78,7 +78,6 @@ func (r Route) normalized() Route {
 	if algorithm, ok := cc.Lookup(s.Algorithm); ok {
 		s.Algorithm = algorithm.Name
 	}
-	s.CWV, s.SlowStart = cmp.Or(s.CWV, cc.CWVRFC7661), cmp.Or(s.SlowStart, cc.SlowStartHyStart)
 	s.Params = maps.Clone(s.Params)
 	return r
 }

@@ -17,7 +17,7 @@ var (
 	// settingKeys may stand in a route and in the defaults.
 	settingKeys = []string{"algorithm", "params", "cwv", "slow_start", "ecn", "max_rate"}
 	cwvs        = []cc.CWV{cc.CWVRFC7661, cc.CWVDraft05, cc.CWVOff}
-	slowStarts  = []cc.SlowStart{cc.SlowStartHyStart, cc.SlowStartLimited, cc.SlowStartStandard}
+	slowStarts  = []cc.SlowStart{cc.SlowStartTapered, cc.SlowStartHyStart, cc.SlowStartLimited, cc.SlowStartStandard}
 )
 
 func builtInDefaults() Route { return Route{}.normalized() }

@@ -171,3 +171,23 @@ func TestForNode(t *testing.T) {
 		t.Errorf("versions are %v, and without labels %s", versions, table.Version())
 	}
 }
+
+func BenchmarkLookup(b *testing.B) {
+	for _, n := range []int{100, 100_000} {
+		route := config.Route{Name: "a"}
+		for i := range n {
+			route.Remote = append(route.Remote, netip.PrefixFrom(netip.AddrFrom4([4]byte{10, byte(i >> 16), byte(i >> 8), byte(i)}), 32))
+		}
+		table, err := config.NewTable([]config.Route{route})
+		if err != nil {
+			b.Fatal(err)
+		}
+		b.Run(fmt.Sprint("prefixes=", n), func(b *testing.B) {
+			for i := 0; b.Loop(); i += 7919 {
+				if end := netip.AddrPortFrom(route.Remote[i%n].Addr(), 443); table.Lookup(end, end, false) == nil {
+					b.Fatal("no route")
+				}
+			}
+		})
+	}
+}

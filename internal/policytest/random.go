@@ -1,5 +1,5 @@
-// Package policytest makes random routes and connections for property tests.
-// They are drawn from so few addresses and ports that they often overlap.
+// Package policytest helps to test policies. Its random routes and connections
+// are drawn from so few addresses and ports that they often overlap.
 package policytest
 
 import (

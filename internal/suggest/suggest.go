@@ -11,6 +11,14 @@ import (
 // Instead returns a clause for an error message: the nearest of the known
 // names, or all of them if none is near.
 func Instead(typed string, known []string) string {
+	if nearest, ok := Nearest(typed, known); ok {
+		return fmt.Sprintf("did you mean %q?", nearest)
+	}
+	return "choose from " + strings.Join(known, ", ")
+}
+
+// Nearest returns the known name that is most like typed, if any is like it.
+func Nearest(typed string, known []string) (string, bool) {
 	typed = strings.ToLower(typed)
 	nearest, least := "", max(2, len(typed)/3)+1
 	for _, name := range known {
@@ -25,10 +33,7 @@ func Instead(typed string, known []string) string {
 			nearest, least = name, distance
 		}
 	}
-	if nearest != "" {
-		return fmt.Sprintf("did you mean %q?", nearest)
-	}
-	return "choose from " + strings.Join(known, ", ")
+	return nearest, nearest != ""
 }
 
 // Choice returns the one of known that typed spells, in any letter case.
