@@ -1,0 +1,118 @@
+// Package control carries policy over xDS, as ordinary Envoy v3 resources on one
+// ADS stream. A Listener's filter chains select connections, each chain's
+// tcp_proxy names a Cluster, and the Cluster holds a route's settings.
+package control
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	clusterv3 "github.com/envoyproxy/go-control-plane/envoy/config/cluster/v3"
+	corev3 "github.com/envoyproxy/go-control-plane/envoy/config/core/v3"
+	"google.golang.org/protobuf/types/known/durationpb"
+	"google.golang.org/protobuf/types/known/structpb"
+
+	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/config"
+)
+
+const (
+	clusterType  = "type.googleapis.com/envoy.config.cluster.v3.Cluster"
+	listenerType = "type.googleapis.com/envoy.config.listener.v3.Listener"
+
+	// settingsKey is the entry of a Cluster's filter_metadata that holds its settings.
+	settingsKey = "longhaul"
+	// labelsKey is the entry of a node's metadata that holds its labels, as in Istio.
+	labelsKey = "LABELS"
+
+	// Linux's IPPROTO_TCP and TCP_CONGESTION, whatever this program runs on.
+	levelTCP, optionCongestion = 6, 13
+)
+
+// clusterRoutes holds every Cluster by name, with nil for those that are not ours.
+type clusterRoutes map[string]*config.Route
+
+func readClusters(clusters []*clusterv3.Cluster) (clusterRoutes, error) {
+	routes := make(clusterRoutes, len(clusters))
+	for _, c := range clusters {
+		route, err := routeOf(c)
+		if err != nil {
+			return nil, fmt.Errorf("cluster %q: %w", c.GetName(), err)
+		}
+		if other, repeated := routes[c.GetName()]; repeated && (route != nil || other != nil) {
+			return nil, fmt.Errorf("cluster %q is repeated", c.GetName())
+		}
+		routes[c.GetName()] = route
+	}
+	return routes, nil
+}
+
+func routeOf(c *clusterv3.Cluster) (*config.Route, error) {
+	settings, ours := c.GetMetadata().GetFilterMetadata()[settingsKey]
+	if !ours {
+		// A name that only a kernel knows, such as dctcp, is meant for that kernel.
+		algorithm, known := cc.Lookup(congestionOption(c))
+		if !known {
+			return nil, nil
+		}
+		settings = &structpb.Struct{Fields: map[string]*structpb.Value{"algorithm": structpb.NewStringValue(algorithm.Name)}}
+	}
+	text, err := settings.MarshalJSON()
+	if err != nil {
+		return nil, err
+	}
+	route, err := config.ParseSettings(text)
+	route.Name = c.GetName()
+	return &route, err
+}
+
+func congestionOption(c *clusterv3.Cluster) string {
+	for _, option := range c.GetUpstreamBindConfig().GetSocketOptions() {
+		if option.GetLevel() == levelTCP && option.GetName() == optionCongestion {
+			return strings.TrimRight(string(option.GetBufValue()), "\x00")
+		}
+	}
+	return ""
+}
+
+// clusterOf is the inverse of routeOf. To Envoy, its Cluster passes a connection
+// on to where it was going.
+func clusterOf(r *config.Route) *clusterv3.Cluster {
+	return &clusterv3.Cluster{
+		Name:                 r.Name,
+		ClusterDiscoveryType: &clusterv3.Cluster_Type{Type: clusterv3.Cluster_ORIGINAL_DST},
+		LbPolicy:             clusterv3.Cluster_CLUSTER_PROVIDED,
+		ConnectTimeout:       durationpb.New(10 * time.Second),
+		Metadata:             &corev3.Metadata{FilterMetadata: map[string]*structpb.Struct{settingsKey: {Fields: settingsOf(r)}}},
+	}
+}
+
+func settingsOf(r *config.Route) map[string]*structpb.Value {
+	if r.Bypass {
+		return map[string]*structpb.Value{"bypass": structpb.NewBoolValue(true)}
+	}
+	// Leaving out what is unset lets a proxy that lacks a setting take every route that does not use it.
+	settings := map[string]*structpb.Value{"algorithm": structpb.NewStringValue(r.Congestion.Algorithm)}
+	if len(r.Congestion.Params) > 0 {
+		params := map[string]*structpb.Value{}
+		for name, value := range r.Congestion.Params {
+			params[name] = structpb.NewNumberValue(value)
+		}
+		settings["params"] = structpb.NewStructValue(&structpb.Struct{Fields: params})
+	}
+	if r.Congestion.CWV != "" {
+		settings["cwv"] = structpb.NewStringValue(string(r.Congestion.CWV))
+	}
+	if r.Congestion.SlowStart != "" {
+		settings["slow_start"] = structpb.NewStringValue(string(r.Congestion.SlowStart))
+	}
+	if r.ECN {
+		settings["ecn"] = structpb.NewBoolValue(true)
+	}
+	if r.MaxRate > 0 {
+		settings["max_rate"] = structpb.NewStringValue(strconv.FormatFloat(float64(r.MaxRate)*8, 'f', -1, 64) + "bit")
+	}
+	return settings
+}
