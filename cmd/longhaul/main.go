@@ -2,26 +2,44 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 
 	"github.com/spf13/cobra"
+
+	"github.com/longhaul-proxy/longhaul/internal/daemon"
 )
+
+// exitFlowsCut tells a supervisor that bytes which applications had sent may be lost.
+const exitFlowsCut = 3
 
 func main() {
 	if err := newRootCommand().Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, "longhaul:", err)
+		if errors.Is(err, daemon.ErrFlowsCut) {
+			os.Exit(exitFlowsCut)
+		}
 		os.Exit(1)
 	}
 }
 
 func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
-		Use:           "longhaul",
-		Short:         "Fill long, fat paths from unmodified applications",
+		Use:   "longhaul",
+		Short: "Fill long, fat paths from unmodified applications",
+		Long: `longhaul is a transparent TCP proxy. It takes over the connections that you
+choose and carries them across the WAN with high-speed congestion control.
+Neither end changes.`,
+		Example: `  longhaul demo                         # see the effect on an emulated path
+  longhaul run --remote 10.8.0.0/16     # carry connections with that network
+  longhaul status                       # see what limits each of them`,
+		Version:       programVersion(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
+	root.SetFlagErrorFunc(explainFlagError)
+	root.AddCommand(newRunCommand(), newCheckCommand(), newStatusCommand(), newControlCommand(), newVersionCommand())
 	root.AddCommand(newDemoCommand())
 	root.AddCommand(newSoakCommand())
 	root.AddCommand(newSimCommand())

@@ -1,0 +1,118 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"os/signal"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/longhaul-proxy/longhaul/internal/daemon"
+	"github.com/longhaul-proxy/longhaul/internal/logging"
+	"github.com/longhaul-proxy/longhaul/internal/suggest"
+)
+
+const (
+	runAdmin     = "127.0.0.1:9470"
+	controlAdmin = "127.0.0.1:9471"
+
+	environmentHelp = `
+Each flag can also be set in the environment: --log-level as LONGHAUL_LOG_LEVEL,
+and so on. A flag overrides its variable.`
+)
+
+// flagsFromEnvironment is a PreRunE. It ignores empty variables, and those that
+// name no flag, such as the ones Kubernetes sets for a Service called longhaul.
+func flagsFromEnvironment(cmd *cobra.Command, _ []string) error {
+	var errs []error
+	cmd.Flags().VisitAll(func(f *pflag.Flag) {
+		name := "LONGHAUL_" + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
+		if value := strings.TrimSpace(os.Getenv(name)); value != "" && !f.Changed && f.Name != "help" {
+			if err := cmd.Flags().Set(f.Name, value); err != nil {
+				errs = append(errs, fmt.Errorf("%s: %w", name, err))
+			}
+		}
+	})
+	return errors.Join(errs...)
+}
+
+func explainFlagError(cmd *cobra.Command, err error) error {
+	if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok && unknown.GetSpecifiedShortnames() == "" {
+		var names []string
+		cmd.Flags().VisitAll(func(f *pflag.Flag) { names = append(names, "--"+f.Name) })
+		if nearest, ok := suggest.Nearest("--"+unknown.GetSpecifiedName(), names); ok {
+			return fmt.Errorf("%w (did you mean %s?)", err, nearest)
+		}
+	}
+	return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
+}
+
+// completeWith offers fixed values for a flag.
+func completeWith(cmd *cobra.Command, flag string, values ...string) {
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp)))
+}
+
+// pairsFlag collects KEY=VALUE, repeated or with commas between.
+type pairsFlag map[string]string
+
+func (f *pairsFlag) Set(text string) error {
+	if *f == nil {
+		*f = pairsFlag{}
+	}
+	for pair := range strings.SplitSeq(text, ",") {
+		key, value, ok := strings.Cut(pair, "=")
+		key, value = strings.TrimSpace(key), strings.TrimSpace(value)
+		if !ok || key == "" {
+			return fmt.Errorf("%q is not KEY=VALUE", pair)
+		}
+		if earlier, repeated := (*f)[key]; repeated && earlier != value {
+			return fmt.Errorf("%s is already %q", key, earlier)
+		}
+		(*f)[key] = value
+	}
+	return nil
+}
+
+func (f *pairsFlag) String() string {
+	var pairs []string
+	for _, key := range slices.Sorted(maps.Keys(*f)) {
+		pairs = append(pairs, key+"="+(*f)[key])
+	}
+	return strings.Join(pairs, ",")
+}
+
+func (*pairsFlag) Type() string { return "KEY=VALUE" }
+
+// processFlags are common to the commands that keep running.
+type processFlags struct {
+	admin string
+	log   logging.Options
+}
+
+func (p *processFlags) register(cmd *cobra.Command, defaultAdmin string) {
+	flags := cmd.Flags()
+	flags.StringVar(&p.admin, "admin", defaultAdmin, "`address` for health, metrics and listings, or off")
+	flags.StringVar(&p.log.Level, "log-level", "info", "least `level` to log: debug, info, warn or error")
+	flags.StringVar(&p.log.Format, "log-format", "auto", "log `format`: json, console, or auto for console on a terminal")
+	completeWith(cmd, "log-level", logging.Levels...)
+	completeWith(cmd, "log-format", logging.Formats...)
+}
+
+// process takes over the signals for the rest of the program's life.
+func (p *processFlags) process(cmd *cobra.Command) (daemon.Process, error) {
+	log, err := logging.New(p.log, cmd.ErrOrStderr())
+	if err != nil {
+		return daemon.Process{}, err
+	}
+	stop, reload := make(chan os.Signal, 2), make(chan os.Signal, 1)
+	signal.Notify(stop, os.Interrupt, syscall.SIGTERM)
+	signal.Notify(reload, syscall.SIGHUP)
+	signal.Ignore(syscall.SIGPIPE) // Losing the log's reader must not cut connections.
+	return daemon.Process{Version: programVersion(), Log: log, Admin: p.admin, Stop: stop, Reload: reload}, nil
+}

@@ -1,0 +1,37 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/longhaul-proxy/longhaul/internal/status"
+)
+
+func newStatusCommand() *cobra.Command {
+	var o status.Options
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "List live flows and say what limits each",
+		Long: `List the flows of the proxy in this network namespace, and say what limits each.
+CWND and DWND are in segments. RATE is the latest delivery rate towards the peer.
+` + environmentHelp,
+		Example: `  longhaul status --watch
+  longhaul status --json
+  kubectl exec POD -c longhaul -- longhaul status
+  longhaul status --nodes     # beside "longhaul control"`,
+		Args:              cobra.NoArgs,
+		ValidArgsFunction: cobra.NoFileCompletions,
+		PreRunE:           flagsFromEnvironment,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if o.Nodes && !cmd.Flags().Changed("admin") {
+				o.Admin = controlAdmin
+			}
+			return status.Show(cmd.Context(), cmd.OutOrStdout(), o)
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&o.Admin, "admin", runAdmin, "`address` to ask; with --nodes the default is "+controlAdmin)
+	flags.BoolVarP(&o.Watch, "watch", "w", false, "refresh every second")
+	flags.BoolVar(&o.JSON, "json", false, "write JSON; with --watch, one array a line")
+	flags.BoolVar(&o.Nodes, "nodes", false, `list the proxies connected to "longhaul control" instead`)
+	return cmd
+}

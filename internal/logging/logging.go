@@ -1,0 +1,72 @@
+// Package logging sets up the program's log.
+package logging
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
+	"golang.org/x/term"
+
+	"github.com/longhaul-proxy/longhaul/internal/suggest"
+)
+
+// Of the warnings and errors with one message, each period logs the first few
+// and then one in many.
+const (
+	samplePeriod = 10 * time.Second
+	sampleFirst  = 20
+	sampleEvery  = 1000
+)
+
+// The values of Options' fields.
+var (
+	Levels  = []string{"debug", "info", "warn", "error"}
+	Formats = []string{"auto", "json", "console"}
+)
+
+// Options holds the log flags. The format "auto" is console on a terminal and JSON elsewhere.
+type Options struct{ Level, Format string }
+
+// New returns a logger that writes to out.
+func New(o Options, out io.Writer) (*zap.Logger, error) {
+	name, err := suggest.Choice(o.Level, Levels...)
+	if err != nil {
+		return nil, fmt.Errorf("--log-level: %w", err)
+	}
+	least, err := zapcore.ParseLevel(name)
+	if err != nil {
+		return nil, err
+	}
+	format, err := suggest.Choice(o.Format, Formats...)
+	if err != nil {
+		return nil, fmt.Errorf("--log-format: %w", err)
+	}
+	encoder, sink := newEncoder(format == "console" || format == "auto" && IsTerminal(out)), zapcore.Lock(zapcore.AddSync(out))
+	// Lower levels are not sampled, since the line for each flow is among them.
+	routine := zap.LevelEnablerFunc(func(l zapcore.Level) bool { return l >= least && l < zap.WarnLevel })
+	return zap.New(zapcore.NewTee(
+		zapcore.NewCore(encoder, sink, routine),
+		zapcore.NewSamplerWithOptions(zapcore.NewCore(encoder, sink, max(least, zap.WarnLevel)), samplePeriod, sampleFirst, sampleEvery),
+	)), nil
+}
+
+func newEncoder(console bool) zapcore.Encoder {
+	c := zap.NewProductionEncoderConfig()
+	c.TimeKey, c.EncodeTime = "time", zapcore.TimeEncoderOfLayout("2006-01-02T15:04:05.000Z07:00")
+	if !console {
+		return zapcore.NewJSONEncoder(c)
+	}
+	c.EncodeTime, c.EncodeLevel = zapcore.TimeEncoderOfLayout("15:04:05.000"), zapcore.CapitalLevelEncoder
+	c.EncodeDuration, c.ConsoleSeparator = zapcore.StringDurationEncoder, " "
+	return zapcore.NewConsoleEncoder(c)
+}
+
+// IsTerminal reports whether a person is likely to be reading out.
+func IsTerminal(out io.Writer) bool {
+	file, ok := out.(*os.File)
+	return ok && term.IsTerminal(int(file.Fd()))
+}

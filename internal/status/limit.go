@@ -1,0 +1,65 @@
+package status
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/units"
+	"github.com/longhaul-proxy/longhaul/proxy"
+)
+
+// Explain says in words what limits a flow now, and what to do about it.
+func Explain(f proxy.Flow) string {
+	if f.State == "connecting" {
+		return "Waiting for the handshake to complete."
+	}
+	switch f.Limit {
+	case proxy.LimitReceiver:
+		return explainReceiver(f)
+	case proxy.LimitWindow:
+		return explainWindow(f)
+	case proxy.LimitRate:
+		return fmt.Sprintf("Limited by the max_rate of route %q, which its flows share. Raise it in the policy.", f.Route)
+	case proxy.LimitMemory:
+		return "Limited by this flow's share of longhaul's memory. Raise --memory-limit, and the container's limit with it."
+	case proxy.LimitApplication, "":
+		if f.Received > 4*f.Sent {
+			return "Mostly receiving, so the peer's sender sets the pace. To speed this direction up, run longhaul at the peer."
+		}
+		return "Limited by the application: it supplies data no faster than this."
+	}
+	return fmt.Sprintf("Limited by %s.", f.Limit)
+}
+
+func explainReceiver(f proxy.Flow) string {
+	if f.PeerWindow < max(f.MSS, 1) {
+		return "Limited by the peer: its receive window is closed, because its application is not reading fast enough."
+	}
+	return fmt.Sprintf("Limited by the peer's receive window: %s%s. On the peer, raise the last value of net.ipv4.tcp_rmem "+
+		"(or SO_RCVBUF and net.core.rmem_max, if its application sets one), unless it is just reading slowly.",
+		units.FormatSize(f.PeerWindow), allowance(f.PeerWindow, f))
+}
+
+func explainWindow(f proxy.Flow) string {
+	text := fmt.Sprintf("Limited by %s's congestion control: a window of %s%s", f.Algorithm, units.FormatSize(f.Window), allowance(f.Window, f))
+	switch {
+	case f.Timeouts > 0 && f.Window <= 2*f.MSS:
+		return text + ". Retransmissions are timing out: the path may be down, or dropping full-size packets."
+	case strings.Contains(f.Phase, "start"):
+		return text + ". It is starting up and still growing."
+	case f.MinRTT > 0 && f.RTT > f.MinRTT*5/4:
+		return text + fmt.Sprintf(". The path looks full: queues add %s to the round trip.", milliseconds(f.RTT-f.MinRTT))
+	case f.LossEvents > 0 && f.Sent > 0:
+		return text + fmt.Sprintf(". Loss events so far: %d, with %.2g%% of the bytes sent again. "+
+			"If the path has room to spare, try an algorithm that minds loss less.", f.LossEvents, 100*float64(f.Retransmitted)/float64(f.Sent))
+	}
+	return text + "."
+}
+
+func allowance(window cc.Bytes, f proxy.Flow) string {
+	if f.RTT <= 0 {
+		return ""
+	}
+	return fmt.Sprintf(" allows %s at this RTT", units.FormatRate(cc.RateOf(window, f.RTT)))
+}
