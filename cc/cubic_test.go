@@ -13,7 +13,8 @@ func TestCubicFollowsItsCurve(t *testing.T) {
 	k := math.Cbrt(3000 / 0.4)
 	for seconds := 5.0; seconds <= 40; seconds += 5 {
 		f.fill(50, testRTT)
-		wantNear(t, "window", f.size(), 0.4*math.Pow(seconds-k, 3)+10000, 0.005)
+		d := seconds - k
+		wantNear(t, "window", f.size(), 0.4*d*d*d+10000, 0.005)
 	}
 }
 

@@ -1,9 +1,11 @@
 package sim
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"time"
 
 	"go.yaml.in/yaml/v4"
@@ -65,8 +67,13 @@ type flowFile struct {
 // ParseScenario reads and validates a scenario file.
 func ParseScenario(text []byte) (Scenario, error) {
 	var file scenarioFile
-	if err := yaml.Load(text, &file, yaml.WithKnownFields()); err != nil {
+	decoder := yaml.NewDecoder(bytes.NewReader(text))
+	decoder.KnownFields(true)
+	if err := decoder.Decode(&file); err != nil && !errors.Is(err, io.EOF) {
 		return Scenario{}, err
+	}
+	if err := decoder.Decode(new(yaml.Node)); !errors.Is(err, io.EOF) {
+		return Scenario{}, errors.New("a file holds one scenario, and this has more after it")
 	}
 	if file.Version != formatVersion {
 		return Scenario{}, fmt.Errorf("a scenario must say version: %d", formatVersion)

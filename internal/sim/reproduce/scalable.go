@@ -103,7 +103,7 @@ func (b testbed) files(flows []sim.FlowResult) float64 {
 func (b testbed) linux24(name string) sim.Flow {
 	return sim.Flow{
 		Settings: cc.Settings{Algorithm: name, SlowStart: cc.SlowStartStandard},
-		Unpaced: true, Threshold: 2000 * sim.MSS / cc.Bytes(b.shrink),
+		Unpaced:  true, Threshold: 2000 * sim.MSS / cc.Bytes(b.shrink),
 	}
 }
 

@@ -42,7 +42,7 @@ func contestTable(names []string, results []*sim.Result) report.Table {
 }
 
 func compoundShare(s *sheet) error {
-	names := sized(s, []string{"reno", "ctcp", "hstcp", "nr-hstcp", "cubic", "stcp"}, []string{"reno", "ctcp", "hstcp"})
+	names := sized(s, []string{"reno", "ctcp", "hstcp", "nr-hstcp", "cubic", "stcp", "bbr"}, []string{"reno", "ctcp", "hstcp"})
 	link := bottleneck("path", sized(s, 1000*mbit, 200*mbit), sized(s, 2000, 400))
 	n, duration := sized(s, 4, 2), sized(s, 400*time.Second, 200*time.Second)
 	var scenarios []sim.Scenario
@@ -123,10 +123,11 @@ func twoHops(s *sheet, name string, longRTT time.Duration) sim.Scenario {
 }
 
 func normalizedFairness(s *sheet) error {
-	rtts := sized(s, []time.Duration{75, 110, 150, 200, 250}, []time.Duration{150})
+	const ms = time.Millisecond
+	rtts := sized(s, []time.Duration{75 * ms, 110 * ms, 150 * ms, 200 * ms, 250 * ms}, []time.Duration{150 * ms})
 	var scenarios []sim.Scenario
-	for _, ms := range rtts {
-		scenarios = append(scenarios, twoHops(s, "hstcp", ms*time.Millisecond), twoHops(s, "nr-hstcp", ms*time.Millisecond))
+	for _, rtt := range rtts {
+		scenarios = append(scenarios, twoHops(s, "hstcp", rtt), twoHops(s, "nr-hstcp", rtt))
 	}
 	results, err := s.simulate(scenarios)
 	if err != nil {
@@ -134,11 +135,11 @@ func normalizedFairness(s *sheet) error {
 	}
 	t := report.Table{{"second RTT", "hstcp", "ratio", "nr-hstcp", "ratio"}}
 	var plain, normalized float64 // the most uneven ratios
-	for i, ms := range rtts {
+	for i, rtt := range rtts {
 		a, b := results[2*i].Flows, results[2*i+1].Flows
 		ratioA, ratioB := float64(a[0].Goodput/a[1].Goodput), float64(b[0].Goodput/b[1].Goodput)
 		plain, normalized = max(plain, ratioA, 1/ratioA), max(normalized, ratioB, 1/ratioB)
-		t.Add(ms*time.Millisecond, megabits(a[0].Goodput)+" : "+megabits(a[1].Goodput), fixed(ratioA, 2),
+		t.Add(rtt, megabits(a[0].Goodput)+" : "+megabits(a[1].Goodput), fixed(ratioA, 2),
 			megabits(b[0].Goodput)+" : "+megabits(b[1].Goodput), fixed(ratioB, 2))
 	}
 	first := scenarios[0]
