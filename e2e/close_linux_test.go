@@ -70,6 +70,18 @@ func TestCloses(t *testing.T) {
 			n, end := s.drain()
 			w.see("%v %s", n == sent, end)
 		}, smallBuffers...)},
+		// This is how an application that lingers learns that its data has arrived.
+		scenario{name: "FIN is acknowledged only by the peer", want: "acknowledged false; acknowledged true", run: onConnection(func(w *world, c, _ socket) {
+			acknowledged := func() bool { return c.info().State == unix.BPF_TCP_FIN_WAIT2 }
+			w.setOutage(true)
+			c.say("bye")
+			w.check(c.CloseWrite())
+			time.Sleep(time.Second)
+			w.see("acknowledged %v", acknowledged())
+			w.setOutage(false)
+			w.eventually("the FIN is acknowledged", acknowledged)
+			w.see("acknowledged %v", acknowledged())
+		})},
 		scenario{name: "write to a closed peer", want: "EOF; EPIPE", run: onConnection(func(w *world, c, s socket) {
 			w.check(s.Close())
 			w.see("%s; %s", c.rest(), c.writeUntilError())

@@ -21,6 +21,7 @@ type scenario struct {
 	lab     lab.Config
 	only    func(layout) bool
 	capture capture
+	flags   []string
 	// prepare runs before the proxy starts.
 	prepare func(*world)
 	// slow scenarios mostly sleep, so all their layouts run at once.
@@ -78,7 +79,7 @@ func (s scenario) play(t *testing.T, l layout, proxied bool) {
 	}
 	var p *proxyProcess
 	if proxied {
-		p = w.startProxy()
+		p = w.startProxy(s.flags...)
 	}
 	s.run(w)
 	if got := strings.Join(w.seen, "; "); got != s.want {

@@ -83,6 +83,35 @@ func TestInterfaceNotNamedIsLeftAlone(t *testing.T) {
 	})
 }
 
+// answerBySecondUplink makes the router send all the near site's traffic in by
+// the interface that its default route does not use.
+func answerBySecondUplink(w *world) {
+	w.check(w.Near.Edge.Sysctl("net.ipv4.conf.all.rp_filter=0", "net.ipv4.conf."+lab.SecondUplink+".rp_filter=0"))
+	w.check(w.ReturnBySecondUplink())
+}
+
+func TestAsymmetricRouting(t *testing.T) {
+	twice := func(w *world) {
+		works(w)
+		works(w)
+	}
+	two := lab.Config{SecondUplink: true}
+	differ(t,
+		scenario{
+			name: "one way misses the proxy", lab: two, prepare: answerBySecondUplink, capture: either,
+			flags: []string{"--interface", lab.Uplink}, run: twice, want: "ok; ok",
+		},
+		scenario{
+			name: "the other way misses the proxy", lab: two, prepare: answerBySecondUplink, capture: either,
+			flags: []string{"--interface", lab.SecondUplink}, run: twice, want: "ok; ok",
+		},
+		scenario{
+			name: "the proxy has both interfaces", lab: two, prepare: answerBySecondUplink,
+			flags: []string{"--interface", lab.Uplink, "--interface", lab.SecondUplink}, run: twice, want: "ok; ok",
+		},
+	)
+}
+
 // connectVia is connect with a chosen address at the far end.
 func (w *world) connectVia(far netip.Addr) (c, s socket) {
 	w.Helper()

@@ -117,6 +117,12 @@ func (l *Lab) SetPathMTU(mtu int) error {
 	return errors.Join(l.Router.SetMTU(wanPorts[Out], mtu), l.Router.SetMTU(wanPorts[Back], mtu))
 }
 
+// ReturnBySecondUplink makes routing asymmetric: all that comes to the near
+// site arrives by its second uplink, whichever way it left.
+func (l *Lab) ReturnBySecondUplink() error {
+	return l.Router.addRules(wanPorts[Out], everywhere, detourTable)
+}
+
 // awaitLinks crosses every link once. The kernel finishes bringing them up in
 // the background, and a first packet that came too early would wait a second.
 func (l *Lab) awaitLinks() error {
