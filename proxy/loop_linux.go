@@ -1,42 +1,58 @@
 package proxy
 
 import (
-	"encoding/binary"
 	"errors"
-	"fmt"
 	"time"
 
-	"golang.org/x/sys/unix"
-
+	"github.com/longhaul-proxy/longhaul/cc"
 	"github.com/longhaul-proxy/longhaul/internal/relay"
 	"github.com/longhaul-proxy/longhaul/internal/tun"
 )
 
-// framesPerTurn bounds the reads from one device before flows are served.
-const framesPerTurn = 32
+const (
+	// framesPerTurn bounds the reads from one device before flows are served.
+	framesPerTurn = 64
+
+	// Waking up costs more than a packet does. So while bulkBytes arrive within
+	// bulkSpan, about 100 Mbit/s, the loop turns once per moderation and lets
+	// packets gather, as a network card moderates its interrupts.
+	bulkBytes  = 128 << 10
+	bulkSpan   = 10 * time.Millisecond
+	moderation = 1000 * time.Microsecond
+)
 
 // loop is the data path: one goroutine reads both devices and runs every timer,
 // so a packet crosses the proxy without a hand-over between threads.
 func (p *Proxy) loop() {
-	var readable [2]bool
 	reclaimer := newReclaimer()
 	defer reclaimer.timer.Stop()
-	for {
+	var load loadMeter
+	for readable := (tun.Ready{}); ; {
 		p.mu.Lock()
 		if p.stopped {
 			p.mu.Unlock()
 			return
 		}
+		start := clock()
 		// The WAN side goes first: its ACKs time the path, and free the window.
-		err := errors.Join(p.read(relay.WAN, p.capture.WAN, readable), p.read(relay.LAN, p.capture.LAN, readable))
-		timeout := forever
-		if deadline, ok := p.engine.Serve(); ok {
-			timeout = max(0, deadline.Sub(clock()))
-		}
+		wanErr := p.read(relay.WAN, p.capture.WAN, &readable, &load)
+		lanErr := p.read(relay.LAN, p.capture.LAN, &readable, &load)
+		deadline, timed := p.engine.Serve()
 		reclaimer.observe(p.engine.Memory())
 		p.mu.Unlock()
-		if err == nil {
-			readable, err = p.poller.wait(timeout)
+
+		err := errors.Join(wanErr, lanErr)
+		switch now := clock(); {
+		case err != nil:
+		case readable != tun.Ready{} || timed && deadline <= now:
+			readable = tun.Ready{true, true}
+		case load.bulk(now):
+			tun.Pause(start.Add(moderation).Sub(now))
+			readable = tun.Ready{true, true}
+		case timed:
+			readable, err = p.poller.Wait(deadline.Sub(now))
+		default:
+			readable, err = p.poller.Wait(tun.Forever)
 		}
 		if err != nil {
 			p.failed <- err
@@ -45,63 +61,34 @@ func (p *Proxy) loop() {
 	}
 }
 
-func (p *Proxy) read(side relay.Side, device *tun.Device, readable [2]bool) error {
-	if !readable[side] {
-		return nil
-	}
+// read hands a device's frames to the engine, and clears its element of
+// readable if that was all of them.
+func (p *Proxy) read(side relay.Side, device *tun.Device, readable *tun.Ready, load *loadMeter) error {
 	buffer := p.engine.Buffer()
-	for range framesPerTurn {
+	for i := 0; i < framesPerTurn && readable[side]; i++ {
 		n, err := device.Read(buffer)
 		if n == 0 {
+			readable[side] = false
 			return err
 		}
+		load.bytes += n
 		p.engine.Receive(side, buffer[:n])
 	}
 	return nil
 }
 
-const forever time.Duration = -1
-
-// poller waits for the two devices. It uses ppoll rather than the runtime's
-// poller, whose timers are good only to a millisecond, a whole pacing quantum.
-type poller struct {
-	// fds holds the devices by relay.Side, and then the interrupt's eventfd.
-	fds   [3]unix.PollFd
-	event int
+// loadMeter tells bulk traffic from small exchanges, which must not wait.
+type loadMeter struct {
+	bytes            int
+	since, bulkUntil cc.Time
 }
 
-func newPoller(lan, wan int) (*poller, error) {
-	event, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
-	if err != nil {
-		return nil, fmt.Errorf("eventfd: %w", err)
+func (m *loadMeter) bulk(now cc.Time) bool {
+	if elapsed := now.Sub(m.since); elapsed >= bulkSpan {
+		if cc.RateOf(cc.Bytes(m.bytes), elapsed) >= cc.RateOf(bulkBytes, bulkSpan) {
+			m.bulkUntil = now.Add(bulkSpan + moderation)
+		}
+		m.bytes, m.since = 0, now
 	}
-	p := &poller{event: event}
-	for i, fd := range [...]int{relay.LAN: lan, relay.WAN: wan, 2: event} {
-		p.fds[i] = unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}
-	}
-	return p, nil
+	return now < m.bulkUntil
 }
-
-// wait reports, by side, which devices to read. A fault counts, so that the read names it.
-func (p *poller) wait(timeout time.Duration) (readable [2]bool, err error) {
-	var limit *unix.Timespec
-	if timeout != forever {
-		spec := unix.NsecToTimespec(int64(timeout))
-		limit = &spec
-	}
-	if _, err := unix.Ppoll(p.fds[:], limit, nil); err != nil && !errors.Is(err, unix.EINTR) {
-		return readable, fmt.Errorf("ppoll: %w", err)
-	}
-	if p.fds[2].Revents != 0 {
-		var count [8]byte
-		_, _ = unix.Read(p.event, count[:]) // it only resets the counter
-	}
-	return [2]bool{p.fds[0].Revents != 0, p.fds[1].Revents != 0}, nil
-}
-
-// interrupt ends the current wait, or the next.
-func (p *poller) interrupt() {
-	_, _ = unix.Write(p.event, binary.NativeEndian.AppendUint64(nil, 1)) // it fails only if one is pending
-}
-
-func (p *poller) close() error { return unix.Close(p.event) }

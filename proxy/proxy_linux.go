@@ -15,6 +15,7 @@ import (
 	"github.com/longhaul-proxy/longhaul/internal/journal"
 	"github.com/longhaul-proxy/longhaul/internal/preflight"
 	"github.com/longhaul-proxy/longhaul/internal/relay"
+	"github.com/longhaul-proxy/longhaul/internal/tun"
 )
 
 const (
@@ -27,7 +28,7 @@ const (
 type Proxy struct {
 	log      *zap.Logger
 	capture  *capture.Capture
-	poller   *poller
+	poller   *tun.Poller
 	memory   memoryPlan
 	reporter *reporter
 	failed   chan error
@@ -79,7 +80,7 @@ func (p *Proxy) open(o Options) (err error) {
 	if err != nil {
 		return err
 	}
-	if p.poller, err = newPoller(p.capture.LAN.FD(), p.capture.WAN.FD()); err != nil {
+	if p.poller, err = tun.NewPoller([2]*tun.Device{relay.LAN: p.capture.LAN, relay.WAN: p.capture.WAN}); err != nil {
 		return err
 	}
 	p.reporter = newReporter(p.log, o.OnClose)
@@ -118,7 +119,7 @@ func (p *Proxy) close() error {
 		errs = append(errs, p.capture.Close())
 	}
 	if p.poller != nil {
-		errs = append(errs, p.poller.close())
+		errs = append(errs, p.poller.Close())
 	}
 	if p.ledger != nil {
 		errs = append(errs, p.ledger.journal.Close())
@@ -141,7 +142,7 @@ func (p *Proxy) update(f func()) {
 	defer p.mu.Unlock()
 	if !p.stopped {
 		f()
-		p.poller.interrupt()
+		p.poller.Interrupt()
 	}
 }
 

@@ -74,9 +74,6 @@ func (d *Device) configure(name string) error {
 // Index returns the device's interface index.
 func (d *Device) Index() int { return d.link.Attrs().Index }
 
-// FD returns the descriptor to poll.
-func (d *Device) FD() int { return d.fd }
-
 // Read returns the size of the next frame, or zero if none is waiting.
 func (d *Device) Read(frame []byte) (int, error) {
 	n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(d.fd), uintptr(unsafe.Pointer(&frame[0])), uintptr(len(frame)))
