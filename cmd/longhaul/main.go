@@ -43,5 +43,6 @@ Neither end changes.`,
 	root.AddCommand(newDemoCommand())
 	root.AddCommand(newSoakCommand())
 	root.AddCommand(newSimCommand())
+	root.AddCommand(newInjectCommand())
 	return root
 }

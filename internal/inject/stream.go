@@ -1,0 +1,132 @@
+package inject
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"reflect"
+	"regexp"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+// editFunc changes one document's tree in place.
+type editFunc func(root *yaml.Node) (changed bool, err error)
+
+// separator parts documents as kubectl does.
+var separator = regexp.MustCompile(`(?m)^---([ \t]+(#.*)?)?\r?(\n|\z)`)
+
+var crlf, lf = []byte("\r\n"), []byte("\n")
+
+// editStream applies edit to each document. The output is UTF-8.
+func editStream(stream []byte, edit editFunc) ([]byte, error) {
+	stream, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), stream)
+	if err != nil {
+		return nil, err
+	}
+	if documents, ok := parseJSON(stream); ok {
+		return editJSON(documents, edit)
+	}
+	var out []byte
+	start := 0
+	for _, at := range append(separator.FindAllIndex(stream, -1), []int{len(stream), len(stream)}) {
+		source := stream[start:at[0]]
+		edited, err := editYAML(source, edit)
+		if err != nil {
+			// Fail again behind blank lines, for line numbers that count from the stream's start.
+			padding := bytes.Repeat(lf, bytes.Count(stream[:start], lf))
+			_, placed := editYAML(append(padding, source...), edit)
+			return nil, cmp.Or(placed, err)
+		}
+		out = append(append(out, edited...), stream[at[0]:at[1]]...)
+		start = at[1]
+	}
+	return out, nil
+}
+
+func editYAML(source []byte, edit editFunc) ([]byte, error) {
+	document, err := parseYAML(bytes.ReplaceAll(source, crlf, lf))
+	if document == nil {
+		return source, err
+	}
+	compact := hasCompactLists(document)
+	if changed, err := edit(document.Content[0]); !changed || err != nil {
+		return source, err
+	}
+	out, err := formatYAML(document, compact)
+	if bytes.Contains(source, crlf) {
+		out = bytes.ReplaceAll(out, lf, crlf)
+	}
+	return out, err
+}
+
+// parseYAML returns nil for a document without content.
+func parseYAML(source []byte) (*yaml.Node, error) {
+	var document yaml.Node
+	decoder := yaml.NewDecoder(bytes.NewReader(source))
+	if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	var next yaml.Node
+	if err := decoder.Decode(&next); err == nil {
+		return nil, fmt.Errorf("line %d: put --- on a line of its own between documents", next.Line)
+	} else if !errors.Is(err, io.EOF) {
+		return nil, err
+	}
+	// This finds repeated keys, and aliases that loop or multiply without end.
+	if err := document.Decode(new(any)); err != nil {
+		return nil, err
+	}
+	return &document, nil
+}
+
+// hasCompactLists reports whether the document puts a list's dashes right under its key.
+func hasCompactLists(document *yaml.Node) (compact bool) {
+	walk(document, func(node *yaml.Node) {
+		if node.Kind == yaml.MappingNode {
+			for pair := range slices.Chunk(node.Content, 2) {
+				compact = compact || pair[1].Kind == yaml.SequenceNode && pair[1].Column == pair[0].Column
+			}
+		}
+	})
+	return compact
+}
+
+// formatYAML returns text that is proven to read back as document. The encoder
+// changes the white space of some block scalars, so the second try quotes them.
+func formatYAML(document *yaml.Node, compact bool) ([]byte, error) {
+	if out, err := encode(document, compact); err == nil {
+		return out, nil
+	}
+	walk(document, func(node *yaml.Node) {
+		if node.Kind == yaml.ScalarNode && strings.Contains(node.Value, "\n") {
+			node.Style = yaml.DoubleQuotedStyle
+		}
+	})
+	return encode(document, compact)
+}
+
+func encode(node *yaml.Node, compact bool) ([]byte, error) {
+	var out bytes.Buffer
+	encoder := yaml.NewEncoder(&out)
+	encoder.SetIndent(2)
+	if compact {
+		encoder.CompactSeqIndent()
+	}
+	var want, got any
+	if err := errors.Join(encoder.Encode(node), encoder.Close(), node.Decode(&want)); err != nil {
+		return nil, err
+	}
+	if err := yaml.Unmarshal(out.Bytes(), &got); err != nil || !reflect.DeepEqual(got, want) {
+		return nil, fmt.Errorf("line %d: the document cannot be written back without changing its meaning; pass it as JSON", node.Line)
+	}
+	return out.Bytes(), nil
+}
