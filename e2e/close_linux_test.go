@@ -292,7 +292,7 @@ func TestKeepalives(t *testing.T) {
 			w.see("%s", c.rest())
 		})},
 		scenario{name: "find a dead host", slow: true, want: "ETIMEDOUT", run: onConnection(func(w *world, c, _ socket) {
-			w.nft(w.server, "filter hook input", "meta l4proto tcp drop")
+			w.nft(w.server, "filter hook input", "iifname != lo meta l4proto tcp drop")
 			c.set(keepalive...)
 			w.see("%s", c.rest())
 		})},

@@ -217,8 +217,8 @@ func TestIPHeaders(t *testing.T) {
 func dscpThroughout(w *world) {
 	var codepoints [2]uint8
 	codepoints[w.toServer], codepoints[w.toClient] = 46, 10
-	w.nft(w.server, "filter hook input", fmt.Sprintf("meta l4proto tcp %s dscp != 46 drop", w.nftIP()))
-	w.nft(w.client, "filter hook input", fmt.Sprintf("meta l4proto tcp %s dscp != 10 drop", w.nftIP()))
+	w.nft(w.server, "filter hook input", fmt.Sprintf("iifname != lo meta l4proto tcp %s dscp != 46 drop", w.nftIP()))
+	w.nft(w.client, "filter hook input", fmt.Sprintf("iifname != lo meta l4proto tcp %s dscp != 10 drop", w.nftIP()))
 	var others atomic.Int64
 	w.watch(func(d lab.Direction, p lab.Packet) {
 		if p.TCP() != nil && p.DSCP() != codepoints[d] {
