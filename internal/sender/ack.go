@@ -69,7 +69,8 @@ func (s *Sender) OnAck(now cc.Time, ack *Ack) {
 
 	marked := s.config.ECN && ack.Marked
 	s.noteDuplicate(duplicate)
-	if !marked && s.provesNeedless(ack, &d, advance > 0, duplicate) {
+	s.undo.possible = s.undo.possible && !marked // RFC 4015, 3.4
+	if s.provesNeedless(ack, &d, advance > 0, duplicate) {
 		s.undoEpisode(now)
 	}
 	tailRepaired := s.tail.judge(ack, duplicate, bareDuplicate)

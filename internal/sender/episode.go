@@ -53,7 +53,6 @@ func (s *Sender) advanceEpisode(now cc.Time, lost, marked bool, acked cc.Bytes) 
 	}
 	if marked {
 		e.marked += acked
-		s.undo.possible = false
 	}
 }
 

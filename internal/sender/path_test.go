@@ -2,6 +2,7 @@ package sender
 
 import (
 	"container/heap"
+	"math"
 	"math/rand/v2"
 	"testing"
 	"time"
@@ -123,29 +124,41 @@ func (p *path) acknowledge() {
 	}
 }
 
+// nextInstant lets the sender transmit, and returns when something happens next.
+func (p *path) nextInstant() cc.Time {
+	drain(p.t, p.Sender, p.now, p.forward)
+	at, ok := p.Deadline()
+	if !ok {
+		at = math.MaxInt64
+	}
+	if len(p.events) > 0 {
+		at = min(at, p.events[0].at)
+	}
+	return at
+}
+
+func (p *path) step() {
+	if p.now = p.nextInstant(); len(p.events) > 0 && p.events[0].at == p.now {
+		heap.Pop(&p.events).(event).do()
+	}
+}
+
 // run goes on until done, and fails if that takes longer than limit.
 func (p *path) run(limit time.Duration, done func() bool) time.Duration {
 	p.t.Helper()
 	start := p.now
-	for step := 0; ; step++ {
-		drain(p.t, p.Sender, p.now, p.forward)
-		if step%64 == 0 {
+	for steps := 0; ; steps++ {
+		next := p.nextInstant()
+		if steps%64 == 0 {
 			checkBooks(p.t, p.Sender)
 		}
 		if done() {
 			return p.now.Sub(start)
 		}
-		deadline, ok := p.Deadline()
-		switch {
-		case p.Err() != nil || p.now.Sub(start) > limit || !ok && len(p.events) == 0:
+		if p.Err() != nil || next.Sub(start) > limit {
 			p.t.Fatalf("not done after %v: error %v, %+v", p.now.Sub(start), p.Err(), p.Stats(p.now))
-		case len(p.events) > 0 && (!ok || p.events[0].at <= deadline):
-			e := heap.Pop(&p.events).(event)
-			p.now = e.at
-			e.do()
-		default:
-			p.now = deadline
 		}
+		p.step()
 	}
 }
 

@@ -1,0 +1,134 @@
+package sender
+
+import (
+	"math"
+	"testing"
+	"time"
+
+	"github.com/longhaul-proxy/longhaul/cc"
+)
+
+// perMillisecond returns the rate of n segments a millisecond.
+func perMillisecond(n float64) cc.Rate { return cc.Rate(n * mss * 1000) }
+
+func paced(t *testing.T, window int, rate cc.Rate, options ...func(*Config)) *script {
+	t.Helper()
+	f := newScript(t, window, options...)
+	f.cc.state.PacingRate = rate
+	return f
+}
+
+func TestPacingSendsMillisecondBursts(t *testing.T) {
+	f := paced(t, 100, perMillisecond(10))
+	f.want(f.send(100), segs(0, 10))
+	f.expect(ms, segs(10, 20))
+	f.expect(ms, segs(20, 30))
+
+	f = paced(t, 100, perMillisecond(0.1))
+	f.want(f.send(100), segs(0, 2))
+	f.expect(20*ms, segs(2, 4))
+}
+
+func TestUnpacedIgnoresRate(t *testing.T) {
+	f := paced(t, 100, perMillisecond(1), func(c *Config) { c.Unpaced = true })
+	equal(t, "sent", payload(f.send(100)), 100*mss)
+}
+
+func TestLateWakeUpIsMadeGoodButIdleTimeIsNot(t *testing.T) {
+	f := paced(t, 100, perMillisecond(10))
+	f.send(40)
+	f.now = f.now.Add(10 * ms)
+	f.want(f.flush(), segs(10, 20), segs(20, 30), segs(30, 40))
+	f.wait(10 * ms)
+	f.want(f.send(40), segs(40, 50))
+}
+
+func TestShortBurstWaitsBrieflyForMoreWindow(t *testing.T) {
+	f := paced(t, 100, perMillisecond(10))
+	f.send(200)
+	f.wait(roundTrip)
+	f.want(f.ack(4))
+	f.want(f.ack(10), segs(100, 110))
+	f.wait(ms)
+	f.want(f.ack(14))
+	f.expect(pacingQuantum, segs(110, 114))
+}
+
+func TestAbsurdRatesKeepFlowAlive(t *testing.T) {
+	for _, rate := range []float64{1e-300, 1e-3, 1e300, -1, math.Inf(1), math.NaN()} {
+		f := paced(t, 100, cc.Rate(rate))
+		f.send(4)
+		f.wait(roundTrip)
+		f.ack(2)
+		f.wait(maxRTO)
+		equal(t, "sent", f.Sent(), seg(4))
+	}
+}
+
+// share runs flows under one cap for d, and returns what each had acknowledged.
+func share(limit cc.Rate, d time.Duration, flows ...*path) (acknowledged []cc.Bytes) {
+	shared := NewRateCap(limit)
+	for _, p := range flows {
+		p.SetRateCap(shared)
+		p.Supply(p.now, wide, false)
+	}
+	for {
+		earliest := flows[0]
+		for _, p := range flows {
+			if p.nextInstant() < earliest.nextInstant() {
+				earliest = p
+			}
+		}
+		if earliest.nextInstant().Sub(epoch) > d {
+			break
+		}
+		earliest.step()
+	}
+	for _, p := range flows {
+		acknowledged = append(acknowledged, cc.Bytes(p.Acknowledged()))
+	}
+	return acknowledged
+}
+
+func TestCapIsSharedEvenly(t *testing.T) {
+	const limit, d = 8e6, 5 * time.Second
+	near := wanConfig("reno")
+	near.RTT = 10 * ms
+	unpaced := near
+	unpaced.Unpaced = true
+	flows := []*path{newPath(t, 1, wanConfig("stcp")), newPath(t, 2, wanConfig("reno")), newPath(t, 3, near), newPath(t, 4, unpaced)}
+	var total cc.Bytes
+	for _, n := range share(limit, d, flows...) {
+		fair := cc.Rate(limit).Over(d) / 4
+		within(t, "one flow's share", n, fair*8/10, fair*12/10)
+		total += n
+	}
+	within(t, "total rate", cc.RateOf(total, d), 0.97*limit, limit)
+	equal(t, "limit", flows[0].Stats(flows[0].now).Limit, LimitRate)
+}
+
+func TestCapGivesAwayWhatOneFlowLeaves(t *testing.T) {
+	const limit, d = 4e6, 5 * time.Second
+	narrow := wanConfig("reno")
+	narrow.PeerWindow = 10 * mss
+	got := share(limit, d, newPath(t, 1, narrow), newPath(t, 2, wanConfig("reno")))
+	within(t, "total rate", cc.RateOf(got[0]+got[1], d), 0.85*limit, limit)
+}
+
+func TestWaitingForCapIsNoTimeout(t *testing.T) {
+	f := inFlight(t, 10)
+	shared := NewRateCap(perMillisecond(1))
+	shared.reserve(f.now.Add(catchUp), shared.Rate().Over(time.Minute))
+	f.SetRateCap(shared)
+	f.want(f.ack(0, segs(1, 10)))
+	f.expect(time.Minute, segs(0, 1))
+	f.wantEpisodes(1, 0, 0)
+}
+
+func TestLiftingCapReleasesData(t *testing.T) {
+	f := newScript(t, 10)
+	f.SetRateCap(NewRateCap(mss))
+	f.want(f.send(10), segs(0, 2))
+	f.SetRateCap(nil)
+	f.want(f.flush(), segs(2, 10))
+}
