@@ -57,6 +57,17 @@ func TestReorderingEarnsPatience(t *testing.T) {
 	f.expect(roundTrip/4, segs(2, 3))
 }
 
+func TestLateArrivalGivesItsNeighboursTime(t *testing.T) {
+	f := newScript(t, 10)
+	f.send(2)
+	f.send(1)
+	f.wait(roundTrip)
+	f.ack(0, segs(2, 3))
+	f.wait(20 * ms)
+	f.ack(1, segs(2, 3))
+	f.expect(roundTrip/4, segs(1, 2))
+}
+
 // loseFirstOfFive has the first of five new segments resent after so long a
 // wait, and returns its number.
 func (f *script) loseFirstOfFive(patience time.Duration) int {

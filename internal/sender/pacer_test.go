@@ -107,6 +107,21 @@ func TestCapIsSharedEvenly(t *testing.T) {
 	equal(t, "limit", flows[0].Stats(flows[0].now).Limit, LimitRate)
 }
 
+func TestFlowWithSmallWindowGrowsIntoItsShare(t *testing.T) {
+	const limit, d = 12e6, 4 * time.Second
+	config := wanConfig("reno")
+	config.RTT = 10 * ms
+	small, large := newPath(t, 1, config), newPath(t, 2, config)
+	for p, window := range map[*path]cc.Bytes{small: 12 * mss, large: 500 * mss} {
+		var err error
+		if p.controller, err = cc.New(config.Congestion, cc.Start{Flow: p.flow(epoch), Window: window}); err != nil {
+			t.Fatal(err)
+		}
+	}
+	got := share(limit, d, small, large)
+	within(t, "the ratio of the shares", float64(got[0])/float64(got[1]), 0.8, 1)
+}
+
 func TestCapGivesAwayWhatOneFlowLeaves(t *testing.T) {
 	const limit, d = 4e6, 5 * time.Second
 	narrow := wanConfig("reno")

@@ -1,6 +1,9 @@
 package sender
 
-import "testing"
+import (
+	"testing"
+	"time"
+)
 
 // twoHoles returns a flow that has just resent segments 0 and 5 of 20.
 func twoHoles(t *testing.T, options ...func(*Config)) *script {
@@ -124,4 +127,60 @@ func TestNewDataAloneConfirmsTimeout(t *testing.T) {
 func TestSilenceEndsTrial(t *testing.T) {
 	f := onTrial(t)
 	f.expect(2*rto, segs(1, 2))
+}
+
+func TestLargeWindowGetsItsTrial(t *testing.T) {
+	const window = 2 * runAllowance
+	f := newScript(t, window, func(c *Config) { c.MaxBurst = mss })
+	f.send(2 * window)
+	f.wait(3*roundTrip + rto)
+	f.want(f.ack(1), segs(window+1, window+2))
+}
+
+func TestDelaySpikeResendsNoWindow(t *testing.T) {
+	for _, timestamps := range []bool{true, false} {
+		p := newPeerPath(t, true, timestamps)
+		p.after(time.Second, func() { p.free = p.now.Add(time.Second) })
+		p.transfer(6000, 5*time.Second)
+		equal(t, "timeouts", p.counters.Timeouts, 1)
+		equal(t, "undone", p.counters.Undone, 1)
+		within(t, "retransmissions", p.counters.Retransmissions, 1, 3)
+	}
+}
+
+func TestOutageTakenForDelayIsNotWaitedOutTwice(t *testing.T) {
+	f := inFlight(t, 10, withoutSACK)
+	f.wait(time.Minute)
+	f.receive(Ack{Cumulative: seg(5), Echo: epoch})
+	equal(t, "undone", f.counters.Undone, 1)
+	f.expect(4*rto, segs(5, 5).grow(floorMSS))
+}
+
+func TestEchoOfTailProbeExcusesNoTimeout(t *testing.T) {
+	f := newScript(t, 10)
+	f.send(1)
+	f.expect(rto, segs(0, 1))
+	probedAt := f.now
+	f.expect(rto, segs(0, 1))
+	f.receive(Ack{Cumulative: seg(1), Echo: probedAt})
+	f.wantEpisodes(0, 1, 0)
+}
+
+func TestDuplicatingNetworkForbidsUndo(t *testing.T) {
+	f := twoHoles(t)
+	f.ack(0, segs(1, 4), segs(1, 5))
+	f.want(f.send(1), segs(20, 21))
+	f.wait(roundTrip)
+	f.ack(5, segs(6, 21))
+	f.expect(roundTrip/2, segs(5, 6))
+	f.ack(21)
+	f.wantEpisodes(1, 0, 0)
+}
+
+func TestRenegingForbidsUndo(t *testing.T) {
+	f := inFlight(t, 10)
+	f.ack(1, segs(1, 10))
+	f.expect(rto, segs(1, 2))
+	f.receive(Ack{Cumulative: seg(2), Echo: epoch})
+	f.wantEpisodes(0, 1, 0)
 }
