@@ -67,7 +67,8 @@ type Send struct {
 // Ack reports an acknowledgment that delivered something.
 type Ack struct {
 	Flow
-	// Acked is newly delivered, cumulatively or selectively. No byte counts twice.
+	// Acked is newly delivered, cumulatively or selectively. No byte counts twice,
+	// except after a timeout if the peer reneged or has no SACK.
 	Acked Bytes
 	// NewlyLost is what this acknowledgment showed to be lost.
 	NewlyLost Bytes
@@ -177,8 +178,8 @@ type State struct {
 type Start struct {
 	Flow
 	// Window is zero for a new flow. A flow that changes algorithm brings its
-	// window along, and does not slow-start again.
-	Window Bytes
+	// window along, and slow-starts only if that is below Threshold.
+	Window, Threshold Bytes
 	// SACK is set if the peer acknowledges selectively.
 	SACK bool
 	// Seed is the only source of randomness an algorithm may use.

@@ -18,7 +18,7 @@ const (
 // As the RFC advises, only a flow's first slow start uses it.
 type hyStart struct {
 	standardStart
-	spent bool
+	spent, priorSpent bool
 
 	lastMin, roundMin time.Duration // zero without a sample
 	samples           int
@@ -28,6 +28,8 @@ type hyStart struct {
 }
 
 func (h *hyStart) restart() { h.spent = true }
+func (h *hyStart) save()    { h.priorSpent = h.spent }
+func (h *hyStart) undo()    { h.spent = h.priorSpent }
 
 func (h *hyStart) step(window float64, a Ack) (growth, exit float64) {
 	if h.spent {

@@ -9,6 +9,9 @@ type slowStarter interface {
 	step(window float64, a Ack) (growth, exit float64)
 	// restart announces another slow start, after a timeout or a pause.
 	restart()
+	// save is called as an episode starts, and undo if it proves spurious.
+	save()
+	undo()
 	// measure reports a delivery rate, in slow start or the recovery that ends it.
 	measure(Rate)
 	// goOn reports whether to carry on after an episode that lost this many segments.
@@ -39,6 +42,8 @@ type standardStart struct{}
 func (standardStart) step(float64, Ack) (growth, exit float64) { return 1, 0 }
 func (standardStart) restart()                                 {}
 func (standardStart) goOn(float64) bool                        { return false }
+func (standardStart) save()                                    {}
+func (standardStart) undo()                                    {}
 func (standardStart) measure(Rate)                             {}
 func (standardStart) afterCongestion(float64, Flow) float64    { return 0 }
 

@@ -1,6 +1,7 @@
 package cc
 
 import (
+	"math"
 	"testing"
 	"time"
 )
@@ -115,4 +116,36 @@ func TestTaperedOutlivesTwoStrayLossesButNoMark(t *testing.T) {
 	f.congest(CauseECN)
 	f.recovered(Recovered{Marked: testMSS})
 	f.wantPhase("after a mark", "avoidance")
+}
+
+func TestTaperedRemembersThePathAcrossAnUndoneTimeout(t *testing.T) {
+	f := slowStartFlow(t, "")
+	f.fill(6, testRTT)
+	f.congest(CauseTimeout)
+	f.undo()
+	f.congest(CauseLoss)
+	f.wantSize("at the loss", 320)
+}
+
+func TestTaperedDistrustsARateThatAStallSpoiled(t *testing.T) {
+	f := slowStartFlow(t, "")
+	f.fill(6, time.Minute)
+	f.Controller.(*window).slowStart.(*taperedStart).baseRTT = testRTT
+	f.congest(CauseLoss)
+	f.wantSize("at the loss", 160)
+}
+
+func TestInitialThreshold(t *testing.T) {
+	f := startFlow(t, Settings{Algorithm: "reno", Params: map[string]float64{"initial_ssthresh": 80}}, 0)
+	f.fill(5, testRTT)
+	f.wantSize("two rounds past the threshold", 82)
+}
+
+func TestInheritedWindowSlowStartsUpToItsThreshold(t *testing.T) {
+	for threshold, want := range map[Bytes]float64{0: 103, 200 * testMSS: 202, math.MaxInt64: 800} {
+		f := slowStartFlow(t, "")
+		f.Controller, _ = New(Settings{Algorithm: "reno"}, Start{Flow: f.flow, Window: 100 * testMSS, Threshold: threshold})
+		f.fill(3, testRTT)
+		f.wantSize("after three rounds", want)
+	}
 }

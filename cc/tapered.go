@@ -31,6 +31,11 @@ const (
 // throughput. If congestion comes first, the flow goes on with the window that
 // the path was seen to carry.
 type taperedStart struct {
+	taperedState
+	prior taperedState
+}
+
+type taperedState struct {
 	baseRTT  time.Duration
 	bestRate Rate
 	rise     rise
@@ -50,7 +55,9 @@ type rise struct {
 	markRate   Rate
 }
 
-func (t *taperedStart) restart() { *t = taperedStart{} }
+func (t *taperedStart) restart() { t.taperedState = taperedState{} }
+func (t *taperedStart) save()    { t.prior = t.taperedState }
+func (t *taperedStart) undo()    { t.taperedState = t.prior }
 
 func (t *taperedStart) measure(r Rate) { t.bestRate = max(t.bestRate, r) }
 
@@ -108,5 +115,7 @@ func (t *taperedStart) goOn(lost float64) bool {
 
 func (t *taperedStart) afterCongestion(window float64, f Flow) float64 {
 	carried := t.bestRate.Over(max(t.baseRTT, f.MinRTT))
-	return min(f.segments(carried), window*(1-taperDecrease))
+	// A stall can spoil every rate sample, but the window at most doubles, and
+	// that of two round trips ago got through.
+	return clamp(f.segments(carried), window/4, window*(1-taperDecrease))
 }

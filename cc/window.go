@@ -26,6 +26,7 @@ const (
 // windowParams are common to all algorithms with a Law.
 var windowParams = []Param{
 	{Name: "nvp", Doc: "seconds for which new-CWV keeps an unused window before halving it", Default: 300, Min: 1, Max: 3600},
+	{Name: "initial_ssthresh", Doc: "window in segments at which the first slow start ends at the latest; 0 for no limit", Default: 0, Min: 0, Max: 1e6},
 	{Name: "max_ssthresh", Doc: "window in segments above which the limited slow start grows linearly", Default: 100, Min: 2, Max: 1e6},
 }
 
@@ -68,9 +69,14 @@ func newWindow(law Law, s Settings, v Values, start Start) *window {
 	if start.MinRTT > 0 {
 		w.memory.sample(start.MinRTT)
 	}
+	if limit := v["initial_ssthresh"]; limit > 0 {
+		w.threshold = max(limit, minThreshold)
+	}
 	if start.Window > 0 {
 		w.size = clamp(start.segments(start.Window), minThreshold, start.segments(maxWindow))
-		w.threshold = w.size
+		if start.Threshold < maxWindow {
+			w.threshold = max(w.size, start.segments(start.Threshold))
+		}
 	}
 	w.episode = episode{priorSize: w.size, priorThreshold: w.threshold}
 	w.publish(&start.Flow)
@@ -188,6 +194,7 @@ func (w *window) OnCongestion(c Congestion) Reduction {
 
 func (w *window) reduce(c Congestion) {
 	w.episode = episode{priorSize: w.size, priorThreshold: w.threshold}
+	w.slowStart.save()
 	wasSlowStart := w.inSlowStart()
 	w.threshold = max(minThreshold, clamp(w.law.Decrease(w.size, c), 0, w.size))
 	w.size = min(w.size, w.threshold)
@@ -228,6 +235,7 @@ func (w *window) OnRecovered(r Recovered) {
 func (w *window) OnUndo(f Flow) {
 	w.size, w.threshold = max(w.size, w.episode.priorSize), w.episode.priorThreshold
 	w.memory.undo()
+	w.slowStart.undo()
 	w.endEpisode(&f)
 }
 

@@ -33,12 +33,10 @@ type flow struct {
 	// connection numbers them, so that strays from an earlier one are ignored.
 	connection int32
 	sender     *sender.Sender // nil between connections
-	// belowThreshold is set while Flow.Threshold has yet to be reached.
-	belowThreshold bool
-	receiver       receiver
-	acks           *lane[returning]
-	heldUntil      cc.Time
-	blocks         [maxBlocks]sender.Range
+	receiver   receiver
+	acks       *lane[returning]
+	heldUntil  cc.Time
+	blocks     [maxBlocks]sender.Range
 
 	application, senderTimer, ackTimer *alarm
 	// ackDue is the delayed acknowledgment's deadline. The timer may ring earlier.
@@ -101,7 +99,6 @@ func (f *flow) connect() (err error) {
 		f.sender.SetRateCap(sender.NewRateCap(f.spec.MaxRate))
 	}
 	f.receiver, f.supplied = receiver{ackEvery: cmp.Or(f.spec.AckEvery, 2)}, 0
-	f.belowThreshold = f.spec.Threshold > 0
 	return err
 }
 
@@ -206,22 +203,10 @@ func (f *flow) onAck(a *returning) {
 		Cumulative: sender.Seq(a.next), Window: f.receiveWindow(),
 		SACK: f.blocks[:a.nBlocks], Echo: a.echoed, Marked: a.echo,
 	})
-	if f.belowThreshold {
-		f.watchThreshold()
-	}
 	if f.transmit(); f.sender != nil && f.sender.Drained() && !wasDrained {
 		if f.spec.Reconnect || f.spec.Web {
 			f.disconnect()
 		}
 		f.awaitTransfer(f.now)
-	}
-}
-
-// watchThreshold ends slow start by handing the window to a new controller.
-func (f *flow) watchThreshold() {
-	stats := f.sender.Stats(f.now)
-	f.belowThreshold = stats.Threshold == 0 && stats.Window < f.spec.Threshold
-	if stats.Threshold == 0 && !f.belowThreshold {
-		f.err = cmp.Or(f.err, f.sender.SetCongestion(f.now, f.spec.Settings))
 	}
 }

@@ -56,8 +56,6 @@ type Flow struct {
 	MaxRate cc.Rate
 	// Unpaced sends as soon as the window allows, as the papers' kernels did.
 	Unpaced bool
-	// Threshold, if set, ends each connection's first slow start at this window.
-	Threshold cc.Bytes
 
 	// Via names the links that it crosses. Empty means all, in order.
 	Via []string

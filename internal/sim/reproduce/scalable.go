@@ -64,7 +64,7 @@ const (
 )
 
 func newTestbed(s *sheet) testbed {
-	return sized(s, testbed{1, 240 * time.Second}, testbed{10, 60 * time.Second})
+	return sized(s, testbed{1, 150 * time.Second}, testbed{10, 60 * time.Second})
 }
 
 func (b testbed) fileSize() cc.Bytes { return 2e9 / cc.Bytes(b.shrink) }
@@ -101,10 +101,9 @@ func (b testbed) files(flows []sim.FlowResult) float64 {
 // at 2000 packets. The paper does not give that figure: it is the window at which
 // Reno, which hardly grows during one file, moves the paper's 16 files.
 func (b testbed) linux24(name string) sim.Flow {
-	return sim.Flow{
-		Settings: cc.Settings{Algorithm: name, SlowStart: cc.SlowStartStandard},
-		Unpaced:  true, Threshold: 2000 * sim.MSS / cc.Bytes(b.shrink),
-	}
+	return sim.Flow{Unpaced: true, Settings: cc.Settings{
+		Algorithm: name, SlowStart: cc.SlowStartStandard, Params: map[string]float64{"initial_ssthresh": 2000 / float64(b.shrink)},
+	}}
 }
 
 func scalableBulk(s *sheet) error {

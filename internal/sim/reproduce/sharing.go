@@ -44,7 +44,7 @@ func contestTable(names []string, results []*sim.Result) report.Table {
 func compoundShare(s *sheet) error {
 	names := sized(s, []string{"reno", "ctcp", "hstcp", "nr-hstcp", "cubic", "stcp", "bbr"}, []string{"reno", "ctcp", "hstcp"})
 	link := bottleneck("path", sized(s, 1000*mbit, 200*mbit), sized(s, 2000, 400))
-	n, duration := sized(s, 4, 2), sized(s, 400*time.Second, 200*time.Second)
+	n, duration := sized(s, 4, 2), sized(s, 300*time.Second, 200*time.Second)
 	var scenarios []sim.Scenario
 	for _, name := range names {
 		scenarios = append(scenarios, contest(link, algorithm(name), n, duration))
@@ -75,7 +75,7 @@ func named(flows []sim.FlowResult, names ...string) []sim.FlowResult {
 // compoundGamma gives each flow 12 packets of the buffer, well below the first gamma of 30.
 func compoundGamma(s *sheet) error {
 	const n, queue = 10, 240
-	rates, duration := sized(s, []cc.Rate{200, 1000}, []cc.Rate{200}), sized(s, 400*time.Second, 120*time.Second)
+	rates, duration := sized(s, []cc.Rate{200, 1000}, []cc.Rate{200}), sized(s, 300*time.Second, 120*time.Second)
 	names := []string{"reno", "ctcp, gamma fixed at 30", "ctcp, gamma tuned"}
 	untuned := cc.Settings{Algorithm: "ctcp", Params: map[string]float64{"lambda": 0}}
 	var scenarios []sim.Scenario
@@ -101,7 +101,7 @@ func compoundGamma(s *sheet) error {
 // each also crossed by two Reno flows from 100 Mbit/s hosts. The paper gives no
 // RTT for those.
 func twoHops(s *sheet, name string, longRTT time.Duration) sim.Scenario {
-	shrink, duration := sized(s, 1, 4), sized(s, 500*time.Second, 200*time.Second)
+	shrink, duration := sized(s, 1, 4), sized(s, 400*time.Second, 200*time.Second)
 	rate := 1000 * mbit / cc.Rate(shrink)
 	scenario := sim.Scenario{
 		Duration: duration, Warmup: duration * 2 / 5, Seed: 1,
@@ -124,7 +124,7 @@ func twoHops(s *sheet, name string, longRTT time.Duration) sim.Scenario {
 
 func normalizedFairness(s *sheet) error {
 	const ms = time.Millisecond
-	rtts := sized(s, []time.Duration{75 * ms, 110 * ms, 150 * ms, 200 * ms, 250 * ms}, []time.Duration{150 * ms})
+	rtts := sized(s, []time.Duration{75 * ms, 125 * ms, 175 * ms, 250 * ms}, []time.Duration{150 * ms})
 	var scenarios []sim.Scenario
 	for _, rtt := range rtts {
 		scenarios = append(scenarios, twoHops(s, "hstcp", rtt), twoHops(s, "nr-hstcp", rtt))
