@@ -12,7 +12,7 @@ GOLANGCI_VERSION := v2.15.0
 GOLANGCI := $(CURDIR)/bin/tools/golangci-lint-$(GOLANGCI_VERSION)
 
 # None of these starts a service.
-TEST_PACKAGES := gcc libc6-dev curl iperf3 iproute2 nftables runc buildah systemd
+TEST_PACKAGES := gcc libc6-dev curl iperf3 iproute2 nftables runc buildah umoci systemd
 BPF_PACKAGES := clang-14 llvm-14 libbpf-dev linux-libc-dev
 
 # These have no goroutines of their own, or do their work in another process.

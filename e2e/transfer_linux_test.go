@@ -7,7 +7,6 @@ import (
 	"encoding/pem"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -24,11 +23,6 @@ import (
 
 var roughPath = lab.Symmetric(link.Config{Rate: 500 * lab.Mbit, Delay: 2 * ms, Queue: 200, Loss: 0.002, Reorder: 0.005})
 
-// noise returns n bytes that never repeat.
-func noise(seed byte, n cc.Bytes) io.Reader {
-	return io.LimitReader(rand.NewChaCha8([32]byte{seed}), int64(n))
-}
-
 // digest returns the SHA-256 of all that r yields, or how reading it failed.
 func digest(r io.Reader) string {
 	h := sha256.New()
@@ -38,25 +32,24 @@ func digest(r io.Reader) string {
 	return fmt.Sprintf("%x", h.Sum(nil))
 }
 
-// compareDigests sends n bytes each way at once, and compares the SHA-256 of
-// what each end sent and the other received.
+// compareDigests sends the same n bytes each way at once, and compares their
+// SHA-256 with that of what each end receives.
 func (w *world) compareDigests(a, b socket, n cc.Bytes, limit time.Duration) {
 	w.Helper()
-	a.allow(limit)
-	b.allow(limit)
-	var sent, received [2]chan string
-	for i, ends := range [][2]socket{{a, b}, {b, a}} {
-		sent[i], received[i] = make(chan string, 1), make(chan string, 1)
+	received := make(chan string, 2)
+	for _, end := range []socket{a, b} {
+		end.allow(limit)
 		go func() {
-			sent[i] <- digest(io.TeeReader(noise(byte(i), n), ends[0]))
-			_ = ends[0].CloseWrite() // or else the reader times out
+			if lab.NewStream(0).Send(end, n) == nil {
+				_ = end.CloseWrite() // the reader reports a failure
+			}
 		}()
-		go func() { received[i] <- digest(ends[1]) }()
+		go func() { received <- digest(end) }()
 	}
-	for i := range sent {
-		if got, want := <-received[i], <-sent[i]; got != want || len(want) != 2*sha256.Size {
-			w.Errorf("direction %d: received %s, sent %s", i, got, want)
-		}
+	sent := sha256.New()
+	w.check(lab.NewStream(0).Send(sent, n))
+	for range cap(received) {
+		w.want("the SHA-256", <-received, fmt.Sprintf("%x", sent.Sum(nil)))
 	}
 }
 
@@ -112,20 +105,20 @@ func TestCurlAndATLSServer(t *testing.T) {
 		p := w.startProxy()
 		listener, dir := w.listen(), t.TempDir()
 		certificate := serveEcho(w, listener)
-		body, err := io.ReadAll(noise(0, size))
-		w.check(err)
+		var body bytes.Buffer
+		w.check(lab.NewStream(0).Send(&body, size))
 		file := func(name string) string { return filepath.Join(dir, name) }
 		w.check(os.WriteFile(file("ca"), certificate, 0o600))
-		w.check(os.WriteFile(file("sent"), body, 0o600))
+		w.check(os.WriteFile(file("sent"), body.Bytes(), 0o600))
 
 		// The test server's certificate is for this name, which curl never looks up.
-		_, err = w.client.Run(w.within(2*patience), "curl", "--disable", "--silent", "--show-error", "--fail", "--noproxy", "*",
+		_, err := w.client.Run(w.within(2*patience), "curl", "--disable", "--silent", "--show-error", "--fail", "--noproxy", "*",
 			"--cacert", file("ca"), "--connect-to", "::"+listener.AddrPort().String(),
 			"--upload-file", file("sent"), "--output", file("received"), "https://example.com/")
 		w.check(err)
 		received, err := os.ReadFile(file("received"))
 		w.check(err)
-		w.want("the SHA-256", digest(bytes.NewReader(received)), digest(bytes.NewReader(body)))
+		w.want("the SHA-256", digest(bytes.NewReader(received)), digest(&body))
 		p.wantCarried(size, size)
 	})
 }
