@@ -3,15 +3,16 @@ package config
 import (
 	"bytes"
 	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode/utf8"
 
 	"go.yaml.in/yaml/v4"
-	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 
@@ -68,7 +69,7 @@ func (d *document) root(data []byte) *yaml.Node {
 		return nil
 	}
 	var root *yaml.Node
-	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
+	for decoder := yaml.NewDecoder(bytes.NewReader(joinSurrogates(text))); ; {
 		var doc yaml.Node
 		switch err := decoder.Decode(&doc); {
 		case errors.Is(err, io.EOF) && root == nil:
@@ -102,7 +103,7 @@ func countAny(text []byte, chars string) (n int) {
 func toUTF8(data []byte) ([]byte, error) {
 	var head [4]byte
 	known := copy(head[:], data) == len(head)
-	var from encoding.Encoding = unicode.UTF8BOM
+	from := unicode.UTF8BOM
 	switch {
 	case !known:
 	case head[0] == 0 && head[1] == 0:
@@ -117,6 +118,23 @@ func toUTF8(data []byte) ([]byte, error) {
 	text, err := from.NewDecoder().Bytes(data)
 	// Text copied from a web page is indented with no-break spaces.
 	return bytes.ReplaceAll(text, []byte("\u00a0"), []byte(" ")), err
+}
+
+// jsonEscape matches a surrogate pair, or else any escape so as to stay in step.
+var jsonEscape = regexp.MustCompile(`(?i)\\ud[89ab]..\\ud[c-f]..|\\.`)
+
+// joinSurrogates spells out the one kind of JSON escape that YAML lacks.
+func joinSurrogates(text []byte) []byte {
+	if !bytes.Contains(text, []byte(`\u`)) || !json.Valid(text) {
+		return text
+	}
+	return jsonEscape.ReplaceAllFunc(text, func(escape []byte) []byte {
+		var char string
+		if len(escape) == 2 || json.Unmarshal(fmt.Appendf(nil, `"%s"`, escape), &char) != nil {
+			return escape
+		}
+		return []byte(char)
+	})
 }
 
 func (d *document) syntaxError(err error, text []byte) {

@@ -136,7 +136,7 @@ func (d *document) route(n *yaml.Node, name string, defaults Route) (r Route, so
 }
 
 func parsePorts(s string) (PortRange, error) {
-	first, last, isRange := strings.Cut(strings.ReplaceAll(s, "–", "-"), "-")
+	first, last, isRange := strings.Cut(strings.ReplaceAll(strings.TrimSuffix(s, ".0"), "–", "-"), "-")
 	if !isRange {
 		last = first
 	}

@@ -104,7 +104,7 @@ func TestSpellingsMeanTheSame(t *testing.T) {
 			{"name":"backup","remote":["10.8.0.0\/16","fd00:8::/48"],"ports":[443,"50000-51000"],"local":"10.1.0.5",
 			 "params":{"high_decrease":0.2},"max_rate":"800 Mbps","ecn":true},
 			{"name":"logs","remote":["10.9.0.0/16"],"algorithm":"stcp","slow_start":"limited"},
-			{"name":"ssh","remote":["10.8.0.0/16"],"ports":[22],"bypass":true}]}`,
+			{"name":"ssh","remote":["10.8.0.0/16"],"ports":[22.0],"bypass":true}]}`,
 	} {
 		if table, err := config.Parse(name, []byte(text)); text == sample || table.Version() != want {
 			t.Errorf("%s: version %q, want %q: %v", name, table.Version(), want, err)
@@ -117,6 +117,13 @@ func TestSpellingsMeanTheSame(t *testing.T) {
 		if parse(t, swap(from, to)).Version() == want {
 			t.Errorf("changing %q to %q keeps the version", from, to)
 		}
+	}
+}
+
+func TestJSONSurrogatePairs(t *testing.T) {
+	table := parse(t, `{"version": 1, "routes": {"remote": "::/0", "name": "\ud83d\ude80 \u00fc \\ud83d"}}`)
+	if got := table.Routes()[0].Name; got != `🚀 ü \ud83d` {
+		t.Errorf("the name is %q", got)
 	}
 }
 

@@ -111,7 +111,7 @@ func TestAcknowledgmentsAndRejections(t *testing.T) {
 	server.set(t, "2", clusterWith(t, "b", "algorithm: nope"), listenerOn(t, "10.8.0.1:1", "", chainTo("b", "")))
 	var nacks []*discoveryv3.DiscoveryRequest
 	policytest.Eventually(t, "the rejection is repeated", func() bool {
-		nacks = server.seen(func(r *discoveryv3.DiscoveryRequest, answers string) bool { return answers == clusterType+"@2" })
+		nacks = server.seen(func(_ *discoveryv3.DiscoveryRequest, answers string) bool { return answers == clusterType+"@2" })
 		return len(nacks) >= 3
 	})
 	if most := 2 + int(time.Since(began)/repeatPause); len(nacks) > most {

@@ -76,7 +76,7 @@ signal ends the drain. The exit status is 3 if flows had to be reset.
 	flags.StringArrayVar(&p.interfaces, "interface", nil, "`name` of a WAN interface (repeatable; default: those of the default routes)")
 	flags.StringVar(&o.StateDir, "state-dir", "/var/lib/longhaul", "`directory` for what must outlast a restart; \"\" for none")
 	flags.Var((*units.SizeFlag)(&p.memoryLimit), "memory-limit", "memory to stay within, such as 1GiB (default: from the cgroup, or 512MiB)")
-	flags.IntVar(&p.maxFlows, "max-flows", 0, "`number` of flows beyond which connections go direct (default: automatic)")
+	flags.IntVar(&p.maxFlows, "max-flows", 0, "`number` of flows beyond which connections go direct (default 65536)")
 	flags.DurationVar(&o.DrainTimeout, "drain-timeout", 30*time.Second, "how long open flows may take to finish after a signal")
 	flags.StringVar(&p.attach, "attach", "auto", "`hook` for capture: tcx, cls_bpf or auto")
 	process.register(cmd, runAdmin)

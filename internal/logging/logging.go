@@ -46,12 +46,26 @@ func New(o Options, out io.Writer) (*zap.Logger, error) {
 		return nil, fmt.Errorf("--log-format: %w", err)
 	}
 	encoder, sink := newEncoder(format == "console" || format == "auto" && IsTerminal(out)), zapcore.Lock(zapcore.AddSync(out))
-	// Lower levels are not sampled, since the line for each flow is among them.
-	routine := zap.LevelEnablerFunc(func(l zapcore.Level) bool { return l >= least && l < zap.WarnLevel })
-	return zap.New(zapcore.NewTee(
-		zapcore.NewCore(encoder, sink, routine),
-		zapcore.NewSamplerWithOptions(zapcore.NewCore(encoder, sink, max(least, zap.WarnLevel)), samplePeriod, sampleFirst, sampleEvery),
-	)), nil
+	all := zapcore.NewCore(encoder, sink, least)
+	return zap.New(selective{all, zapcore.NewSamplerWithOptions(all, samplePeriod, sampleFirst, sampleEvery)}), nil
+}
+
+// selective samples repeated warnings and errors only. It spares the routine
+// lines, and the only record of what each flow lost at a shutdown.
+type selective struct {
+	zapcore.Core
+	sampled zapcore.Core
+}
+
+func (s selective) With(fields []zapcore.Field) zapcore.Core {
+	return selective{s.Core.With(fields), s.sampled.With(fields)}
+}
+
+func (s selective) Check(e zapcore.Entry, checked *zapcore.CheckedEntry) *zapcore.CheckedEntry {
+	if e.Level < zap.WarnLevel || e.Message == "flow reset at shutdown" {
+		return s.Core.Check(e, checked)
+	}
+	return s.sampled.Check(e, checked)
 }
 
 func newEncoder(console bool) zapcore.Encoder {

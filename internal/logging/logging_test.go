@@ -5,6 +5,8 @@ import (
 	"strings"
 	"testing"
 	"testing/synctest"
+
+	"go.uber.org/zap"
 )
 
 func TestOnlyRepeatedErrorsAreSampled(t *testing.T) {
@@ -17,7 +19,7 @@ func TestOnlyRepeatedErrorsAreSampled(t *testing.T) {
 		for range 500 {
 			log.Debug("hidden")
 			log.Info("flow")
-			log.Error("fault")
+			log.Named("part").With(zap.Int("n", 1)).Error("fault")
 		}
 		log.Error("another")
 		counts := map[string]int{}

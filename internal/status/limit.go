@@ -43,6 +43,9 @@ func explainReceiver(f proxy.Flow) string {
 
 func explainWindow(f proxy.Flow) string {
 	text := fmt.Sprintf("Limited by %s's congestion control: a window of %s%s", f.Algorithm, units.FormatSize(f.Window), allowance(f.Window, f))
+	if !windowBased(f) && f.PacingRate > 0 {
+		text = fmt.Sprintf("Limited by %s's congestion control: it paces at %s", f.Algorithm, units.FormatRate(f.PacingRate))
+	}
 	switch {
 	case f.Timeouts > 0 && f.Window <= 2*f.MSS:
 		return text + ". Retransmissions are timing out: the path may be down, or dropping full-size packets."
@@ -50,11 +53,16 @@ func explainWindow(f proxy.Flow) string {
 		return text + ". It is starting up and still growing."
 	case f.MinRTT > 0 && f.RTT > f.MinRTT*5/4:
 		return text + fmt.Sprintf(". The path looks full: queues add %s to the round trip.", milliseconds(f.RTT-f.MinRTT))
-	case f.LossEvents > 0 && f.Sent > 0:
+	case f.LossEvents > 0 && f.Sent > 0 && windowBased(f):
 		return text + fmt.Sprintf(". Loss events so far: %d, with %.2g%% of the bytes sent again. "+
-			"If the path has room to spare, try an algorithm that minds loss less.", f.LossEvents, 100*float64(f.Retransmitted)/float64(f.Sent))
+			"If this is well below the path's capacity, try an algorithm that minds loss less.", f.LossEvents, 100*float64(f.Retransmitted)/float64(f.Sent))
 	}
 	return text + "."
+}
+
+func windowBased(f proxy.Flow) bool {
+	algorithm, known := cc.Lookup(f.Algorithm)
+	return !known || algorithm.NewLaw != nil
 }
 
 func allowance(window cc.Bytes, f proxy.Flow) string {

@@ -34,6 +34,7 @@ func TestExplain(t *testing.T) {
 		"run longhaul at the peer":    func(f *proxy.Flow) { f.Limit, f.Received = proxy.LimitApplication, 1<<40 },
 		"still growing":               func(f *proxy.Flow) { f.Limit, f.Phase = proxy.LimitWindow, "slow-start" },
 		"queues add 50.0 ms":          func(f *proxy.Flow) { f.Limit, f.MinRTT = proxy.LimitWindow, 50*time.Millisecond },
+		"paces at 800 Mbit/s":         func(f *proxy.Flow) { f.Limit, f.Algorithm, f.PacingRate = proxy.LimitWindow, "bbr", 1e8 },
 		"timing out":                  func(f *proxy.Flow) { f.Limit, f.Window, f.Timeouts = proxy.LimitWindow, 1000, 3 },
 		"4, with 0.098% of the bytes": func(f *proxy.Flow) { f.Limit, f.LossEvents, f.Retransmitted = proxy.LimitWindow, 4, 1<<20 },
 	} {

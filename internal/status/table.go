@@ -59,7 +59,7 @@ func milliseconds(d time.Duration) string {
 }
 
 func cwvPhase(f proxy.Flow) string {
-	if algorithm, known := cc.Lookup(f.Algorithm); f.Window == 0 || known && algorithm.NewLaw == nil {
+	if f.Window == 0 || !windowBased(f) {
 		return "-"
 	}
 	if f.Unvalidated {

@@ -4,6 +4,7 @@ package suggest
 import (
 	"fmt"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/agnivade/levenshtein"
 )
@@ -20,7 +21,7 @@ func Instead(typed string, known []string) string {
 // Nearest returns the known name that is most like typed, if any is like it.
 func Nearest(typed string, known []string) (string, bool) {
 	typed = strings.ToLower(typed)
-	nearest, least := "", max(2, len(typed)/3)+1
+	nearest, least := "", max(2, utf8.RuneCountInString(typed)/3)+1
 	for _, name := range known {
 		if len(typed) > 4*len(name) {
 			continue
