@@ -43,6 +43,7 @@ Neither end changes.`,
 	root.AddCommand(newDemoCommand())
 	root.AddCommand(newSoakCommand())
 	root.AddCommand(newSimCommand())
+	root.AddCommand(newBenchCommand())
 	root.AddCommand(newInjectCommand())
 	return root
 }

@@ -1,0 +1,142 @@
+package bench
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"regexp"
+	"strings"
+	"time"
+
+	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/lab"
+	"github.com/longhaul-proxy/longhaul/proxy"
+)
+
+const (
+	// stockSendBuffer is Linux's default. A lab's hosts would inherit the machine's.
+	stockSendBuffer = 4 * mebibyte
+	// trialGrace is how long a trial may overrun before it counts as stuck.
+	trialGrace = time.Minute
+	// settleTime lets a proxy finish starting before its idle memory is read.
+	settleTime = 200 * time.Millisecond
+)
+
+// rig is the lab of one trial. Each has its own, so that all senders start with
+// empty queues and meet the same run of random losses.
+type rig struct {
+	Step
+	lab       *lab.Lab
+	near, far *lab.Host
+	// proxy is nil in the kernel's columns.
+	proxy   *lab.Proxy
+	metrics Metrics
+}
+
+func measure(ctx context.Context, binary string, step Step) (Metrics, error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, step.Duration+trialGrace, errors.New("the trial is stuck"))
+	defer cancel()
+	l, err := lab.New(lab.Config{Path: step.Case.path(), Seed: uint64(step.Seed)})
+	if err != nil {
+		return nil, err
+	}
+	defer l.Close()
+	r := &rig{Step: step, lab: l, near: l.Near.Host(), far: l.Far.Host(), metrics: Metrics{}}
+	if err := errors.Join(r.tune(r.near, step.Sender), r.tune(r.far, tunedBBR)); err != nil {
+		return nil, err
+	}
+	if !step.Sender.proxied() {
+		return r.metrics, r.work(ctx)
+	}
+	if err := r.startProxy(ctx, binary); err != nil {
+		return nil, err
+	}
+	if err = r.work(ctx); err == nil {
+		err = r.inspectProxy(ctx)
+	}
+	if err != nil {
+		const logLines = 20
+		log := strings.SplitAfter(r.proxy.Output(), "\n")
+		return nil, fmt.Errorf("%w\nthe proxy's log ends:\n%s", err, strings.Join(log[max(len(log)-logLines, 0):], ""))
+	}
+	return r.metrics, nil
+}
+
+func (r *rig) tune(h *lab.Host, as Sender) error {
+	send, slowStartAfterIdle := stockSendBuffer, 1
+	if as.tuned() {
+		send, slowStartAfterIdle = r.Case.tunedBuffer(), 0
+	}
+	return h.Sysctl(
+		fmt.Sprint("net.ipv4.tcp_rmem=4096 131072 ", r.Case.tunedBuffer()),
+		fmt.Sprint("net.ipv4.tcp_wmem=4096 16384 ", send),
+		fmt.Sprint("net.ipv4.tcp_slow_start_after_idle=", slowStartAfterIdle),
+	)
+}
+
+func (r *rig) work(ctx context.Context) error {
+	switch r.Case.Workload {
+	case Latency:
+		return r.timeRequests(ctx)
+	case Connections:
+		return r.countConnections(ctx)
+	default:
+		return r.moveBulk(ctx)
+	}
+}
+
+func (r *rig) startProxy(ctx context.Context, binary string) (err error) {
+	flags := append(r.lab.Far.RemoteFlags(), "--algorithm", string(r.Sender), "--memory-limit", fmt.Sprint(r.Case.memoryLimit()))
+	if r.proxy, err = r.near.StartProxy(ctx, binary, flags...); err != nil {
+		return err
+	}
+	time.Sleep(settleTime)
+	usage, err := r.proxy.Usage()
+	r.metrics[idleMemory] = mebibytes(usage.Resident)
+	return err
+}
+
+// inspectProxy takes the peak of its memory, and keeps connections that went
+// direct from passing as its own.
+func (r *rig) inspectProxy(ctx context.Context) error {
+	usage, err := r.proxy.Usage()
+	if err != nil {
+		return err
+	}
+	r.metrics[busyMemory] = mebibytes(usage.PeakResident)
+	page, err := r.proxy.Get(ctx, "/metrics")
+	if err != nil {
+		return err
+	}
+	if declined := regexp.MustCompile(`(?m)^longhaul_flows_declined_total.* [1-9].*$`).Find(page); declined != nil {
+		return fmt.Errorf("the proxy sent connections direct: %s", declined)
+	}
+	if !regexp.MustCompile(`(?m)^longhaul_flows_opened_total\{.*algorithm="` + string(r.Sender) + `".* [1-9]`).Match(page) {
+		return fmt.Errorf("the proxy carried no connection with %s", r.Sender)
+	}
+	return nil
+}
+
+// proxyRetransmissions sums over the open flows.
+func (r *rig) proxyRetransmissions(ctx context.Context) (total int64, err error) {
+	page, err := r.proxy.Get(ctx, "/flows")
+	if err != nil {
+		return 0, err
+	}
+	var flows []proxy.Flow
+	if err := json.Unmarshal(page, &flows); err != nil {
+		return 0, fmt.Errorf("read the proxy's flows: %w", err)
+	}
+	if len(flows) != r.Case.Flows {
+		return 0, fmt.Errorf("the proxy carries %d flows, not %d", len(flows), r.Case.Flows)
+	}
+	for _, f := range flows {
+		total += f.Retransmissions
+	}
+	return total, nil
+}
+
+func mebibytes(n cc.Bytes) float64 { return float64(n) / float64(mebibyte) }
+
+func milliseconds(d time.Duration) float64 { return d.Seconds() * 1000 }
