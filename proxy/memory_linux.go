@@ -39,8 +39,8 @@ func planMemory(limit cc.Bytes) (memoryPlan, error) {
 	if limit < leastMemoryLimit {
 		return memoryPlan{}, fmt.Errorf("a memory limit of %s is too small: the least is %s", units.FormatSize(limit), units.FormatSize(leastMemoryLimit))
 	}
-	// The last quarter is the collector's room to work.
-	return memoryPlan{limit: limit, buffers: (limit - mappedCode - baseHeap) / 4 * 3}, nil
+	// The last fifth is the collector's room to work.
+	return memoryPlan{limit: limit, buffers: (limit - mappedCode - baseHeap) / 5 * 4}, nil
 }
 
 func (m memoryPlan) tuneCollector() {

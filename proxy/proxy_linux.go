@@ -88,7 +88,7 @@ func (p *Proxy) open(o Options) (err error) {
 	var orphans map[journal.Slot]journal.Record
 	if o.StateDir != "" {
 		p.ledger.journal, orphans, err = journal.Open(o.StateDir, func(err error) {
-			p.log.Warn("cannot write the record of flows, so a crash may strand some", zap.Error(err))
+			p.log.Warn("the record of flows is incomplete, so flows that a crash strands may not be reset", zap.Error(err))
 		})
 		if err != nil {
 			return err

@@ -20,8 +20,9 @@ const (
 var errShutdown = errors.New("the proxy shut down")
 
 // Shutdown sends new connections direct and waits for the flows to finish. When
-// ctx ends it resets the rest on both sides, logs each, and returns an error
-// that counts them. In either case it detaches.
+// ctx ends, those whose application has finished sending and whose peer has it
+// all go on direct. It resets the rest on both sides, logs each, and returns an
+// error that counts them. In either case it detaches.
 func (p *Proxy) Shutdown(ctx context.Context) error {
 	p.policyMu.Lock()
 	again := p.draining
@@ -71,6 +72,9 @@ func (p *Proxy) busy() bool {
 func (p *Proxy) stop() (cut []view) {
 	p.update(func() {
 		for f, e := range p.ledger.entries {
+			if f.HandBack() {
+				continue
+			}
 			if f.Status().State.Split() {
 				cut = append(cut, viewOf(f, e))
 			}

@@ -57,7 +57,11 @@ func (c *Capture) Claim(id wire.FlowID) (Interface, error) {
 	}
 	for _, i := range c.Interfaces() {
 		if i.index == int(path.Out.Ifindex) {
-			return i, c.objects.Flows.Put(key, &path)
+			if err := c.objects.Flows.Put(key, &path); err != nil {
+				return Interface{}, err
+			}
+			_ = c.objects.Offers.Delete(key) // it may have been pushed out already
+			return i, nil
 		}
 	}
 	return Interface{}, ErrMissed

@@ -22,6 +22,8 @@ const (
 	writeInterval = 5 * time.Millisecond
 )
 
+var errUnreadable = errors.New("unreadable")
+
 // Journal is an open record of flows. Add and Remove are safe for concurrent
 // use and never wait for the disk, which a backup may be saturating. A nil
 // *Journal keeps nothing.
@@ -38,7 +40,8 @@ type Journal struct {
 }
 
 // Open locks the journal in dir and returns the records that an earlier
-// process left, which stay until they are removed. onError is told of failed writes.
+// process left, which stay until they are removed. onError is told of what does
+// not stop the proxy: a failed write, or a file that it had to set aside.
 func Open(dir string, onError func(error)) (*Journal, map[Slot]Record, error) {
 	path := filepath.Join(dir, FileName)
 	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
@@ -46,6 +49,14 @@ func Open(dir string, onError func(error)) (*Journal, map[Slot]Record, error) {
 		return nil, nil, err
 	}
 	records, err := load(file)
+	if errors.Is(err, errUnreadable) {
+		aside := path + ".unreadable"
+		onError(fmt.Errorf("%s: %w; it is kept as %s", path, err, aside))
+		if err := errors.Join(os.Rename(path, aside), file.Close()); err != nil {
+			return nil, nil, err
+		}
+		return Open(dir, onError)
+	}
 	if err != nil {
 		return nil, nil, errors.Join(fmt.Errorf("%s: %w", path, err), file.Close())
 	}
@@ -77,7 +88,7 @@ func load(file *os.File) (map[Slot]Record, error) {
 	}
 	records, err := decodeFile(data)
 	if err != nil {
-		return nil, fmt.Errorf("%w; move it away to start without it", err)
+		return nil, fmt.Errorf("%w: %w", errUnreadable, err)
 	}
 	header := headerSlot()
 	_, err = file.WriteAt(header[:], 0)

@@ -22,8 +22,6 @@ const (
 )
 
 const (
-	// maxHandshakes bounds what a flood of SYNs can hold.
-	maxHandshakes = 4096
 	// A peer whose answers miss our interfaces is left alone for
 	// asymmetryMemory. At most maxAsymmetric such peers are remembered.
 	asymmetryMemory = 10 * time.Minute
@@ -94,9 +92,9 @@ func (e *Engine) objection(now cc.Time, id wire.FlowID, syn *wire.Segment) Reaso
 		return DeclinedUnsplittable
 	case a.asymmetric[id.Remote.Addr()] > now:
 		return DeclinedAsymmetric
-	case len(e.flows) >= e.MaxFlows || a.handshakes >= maxHandshakes:
+	case len(e.flows) >= e.MaxFlows:
 		return DeclinedFlowLimit
-	case !e.budget.admits():
+	case !e.budget.admits() || a.handshakes >= e.budget.handshakes():
 		return DeclinedMemoryLimit
 	}
 	return ""

@@ -4,10 +4,10 @@ import "github.com/longhaul-proxy/longhaul/cc"
 
 // flowOverhead is the memory of a flow that buffers nothing: two gVisor
 // endpoints, two senders and the maps' entries. TestFlowOverhead measures it.
-const flowOverhead cc.Bytes = 12 << 10
+const flowOverhead cc.Bytes = 14 << 10
 
 // budget counts the memory in use. Windows are promises and are not counted:
-// few flows use theirs at once, and when too many do, data is dropped and resent.
+// few flows use theirs at once, and when too many do, the promise is withdrawn.
 type budget struct{ used, limit cc.Bytes }
 
 // reserve is the part of the limit that only a flow's next bytes may use, so
@@ -19,16 +19,19 @@ func (b *budget) free() cc.Bytes { return max(0, b.limit-b.reserve()-b.used) }
 // admits reports whether there is room for another flow.
 func (b *budget) admits() bool { return b.free() >= flowOverhead+minWindow }
 
+// handshakes returns how many may be pending. It keeps a flood of SYNs from
+// narrowing the windows of live flows.
+func (b *budget) handshakes() int { return int(b.limit / 8 / flowOverhead) }
+
 // share returns how much more a stream may take, given what it holds. A stream
-// may hold four times what is free (Choudhury and Hahne's dynamic threshold):
-// one alone gets most of the budget, and many converge on equal parts while
+// may hold twice what is free (Choudhury and Hahne's dynamic threshold):
+// one alone gets two thirds of the budget, and many converge on equal parts while
 // some stays free for a newcomer.
 func (b *budget) share(held cc.Bytes) cc.Bytes {
-	return max(0, min(b.free(), 4*b.free()-held), minWindow-held)
+	return max(min(b.free(), 2*b.free()-held), b.ration(held))
 }
 
-// accepts reports whether n more bytes may be stored. needed says that the
-// stream can make no progress without them.
-func (b *budget) accepts(n cc.Bytes, needed bool) bool {
-	return n <= b.free() || needed && b.used+n <= b.limit
+// ration is what a stream may take from the reserve.
+func (b *budget) ration(held cc.Bytes) cc.Bytes {
+	return max(0, min(minWindow-held, b.limit-b.used-blockSize))
 }

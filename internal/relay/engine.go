@@ -128,15 +128,13 @@ func (e *Engine) Receive(from Side, frame []byte) {
 	if (from == WAN) == (p.Kind == wire.TCP) {
 		id = wire.FlowID{Local: p.Dst, Remote: p.Src}
 	}
-	now := e.Clock()
-	switch f := e.flows[id]; {
+	// Anything else was captured just before its flow closed, and is lost.
+	switch f, now := e.flows[id], e.Clock(); {
 	case f != nil:
 		f.phase.receive(now, from, p)
 		e.wake(f)
 	case p.Kind == wire.TCP && p.Opens():
 		e.admit(now, from, id, p)
-	default:
-		e.pass(from, p) // it was captured just before its flow closed
 	}
 }
 

@@ -130,6 +130,17 @@ func (f *Flow) Abort(cause error) {
 	f.close(cause)
 }
 
+// HandBack closes the flow without a word, if its ends can finish by themselves:
+// the peer has the application's whole stream, and nothing is in between. A
+// reply that is still to come then goes direct. It reports whether it did.
+func (f *Flow) HandBack() bool {
+	c, ok := f.phase.(*connection)
+	if ok = ok && c.survivor == nil && c.idle() && c.legs[WAN].sender.Finished(); ok {
+		f.close(nil)
+	}
+	return ok
+}
+
 func (f *Flow) close(cause error) {
 	e := f.engine
 	e.Owner.Closed(f, cause)

@@ -34,6 +34,8 @@ type inbound struct {
 	shortage                     shortage
 	// shut is set if the latest window that we showed was zero.
 	shut bool
+	// withdrawn is set while there is no memory for the window that was promised.
+	withdrawn bool
 
 	// reordered is the memory charged for data behind holes, of which the
 	// latest ended at reorderedEnd.
@@ -230,7 +232,10 @@ func (l *leg) receiveData(now cc.Time, seg *wire.Segment, span sender.Range) {
 		l.duplicate, fresh = span, sender.Range{}
 	}
 	hadHoles := l.reordered > 0
-	if fresh.Len() > 0 && l.hasRoom(fresh.Len(), inOrder) {
+	if room := l.room(inOrder); fresh.Len() > room {
+		fresh.End, l.withdrawn = fresh.Start.Add(room), l.withdrawn || inOrder
+	}
+	if fresh.Len() > 0 {
 		l.store(now, fresh, seg.Payload[fresh.Start-span.Start:fresh.End-span.Start])
 		if sent := l.clock.Last(now, seg.TSEcr); l.timestamps && seg.TSEcr != 0 && sent != never {
 			l.demand.observeEcho(seg.TSEcr, max(0, now.Sub(sent)))
@@ -248,12 +253,16 @@ func (l *leg) receiveData(now cc.Time, seg *wire.Segment, span sender.Range) {
 	}
 }
 
-func (l *leg) hasRoom(n cc.Bytes, inOrder bool) bool {
-	// Tiny or overlapping segments can cost many times the window that they fill.
-	if !inOrder && l.reordered > 4*l.offered()+minCapacity {
-		return false
+// room returns how much payload there is memory for.
+func (l *leg) room(inOrder bool) cc.Bytes {
+	switch b := &l.engine.budget; {
+	case inOrder:
+		return max(b.free(), b.ration(l.other.queue.len()))
+	case l.reordered > 4*l.offered()+minCapacity:
+		return 0 // tiny or overlapping segments cost many times the window that they fill
+	default:
+		return b.free()
 	}
-	return l.engine.budget.accepts(n, inOrder && l.other.queue.len() == 0)
 }
 
 // store hands payload to gVisor, and what is then in order to the other leg.

@@ -98,16 +98,25 @@ func (l *leg) offered() cc.Bytes { return max(0, l.edge.Sub(l.received)) }
 // since rounding up with every ACK would let the edge creep on for ever; data
 // is still taken up to the furthest edge shown (RFC 7323, 2.4).
 func (l *leg) advertise() uint16 {
-	l.edge = max(l.edge, l.received.Add(l.wantedWindow()))
-	field := uint16(l.offered() >> l.scale)
-	l.shut = field == 0
-	return field
+	wanted := l.wantedWindow()
+	l.edge = max(l.edge, l.received.Add(wanted))
+	l.withdrawn = l.withdrawn && wanted < l.offered()
+	window := l.offered()
+	if l.withdrawn {
+		// An end waits for a shut window for ever, but not for data that we drop.
+		window = wanted
+	}
+	l.shut = window>>l.scale == 0
+	return uint16(window >> l.scale)
 }
 
 // windowUpdateDue reports whether the window has grown enough to be worth a
 // segment of its own: the end may be waiting, and would gain half as much again.
 func (l *leg) windowUpdateDue() bool {
 	wanted, offered := l.wantedWindow(), l.offered()>>l.scale<<l.scale
+	if l.shut {
+		offered = 0
+	}
 	worthwhile := min(l.demand.capacity()/4, 0xffff<<l.scale/4)
 	if l.other.sender.Unsent() == 0 {
 		worthwhile = 1 // nothing else will prompt it

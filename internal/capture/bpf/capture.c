@@ -64,7 +64,7 @@ struct {
 	__type(value, __u8);
 } prefixes SEC(".maps");
 
-// Connections whose SYN was shown to the proxy.
+// Connections whose SYN was shown to the proxy, and that it has not claimed.
 struct {
 	__uint(type, BPF_MAP_TYPE_LRU_HASH);
 	__uint(max_entries, 16384);
