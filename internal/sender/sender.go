@@ -9,7 +9,9 @@
 package sender
 
 import (
+	"cmp"
 	"errors"
+	"math"
 	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
@@ -110,23 +112,21 @@ func New(now cc.Time, config Config) (*Sender, error) {
 	if config.RTT > 0 {
 		s.rtt.observe(now, config.RTT)
 	}
-	if err := s.startController(now, config.Congestion, 0); err != nil {
+	if err := s.SetCongestion(now, config.Congestion); err != nil {
 		return nil, err
 	}
 	return s, nil
 }
 
-// SetCongestion changes the algorithm of a live flow, which keeps its window.
-// After an error the old algorithm stays.
+// SetCongestion changes the algorithm of a live flow, which keeps its window and
+// slow-start threshold. After an error the old algorithm stays.
 func (s *Sender) SetCongestion(now cc.Time, settings cc.Settings) error {
-	return s.startController(now, settings, s.window())
-}
-
-func (s *Sender) startController(now cc.Time, settings cc.Settings, window cc.Bytes) error {
-	if s.delivered() == 0 || s.episode.timedOut() {
-		window = 0 // it says nothing of the path, so slow start is still due
+	start := cc.Start{Flow: s.flow(now), SACK: s.config.SACK, Seed: s.config.Seed}
+	start.Recovering = false
+	if s.delivered() > 0 { // or else the window says nothing of the path
+		start.Window, start.Threshold = s.window(), cmp.Or(s.controller.State().Threshold, math.MaxInt64)
 	}
-	controller, err := cc.New(settings, cc.Start{Flow: s.flow(now), Window: window, SACK: s.config.SACK, Seed: s.config.Seed})
+	controller, err := cc.New(settings, start)
 	if err != nil {
 		return err
 	}

@@ -69,12 +69,26 @@ func TestNewAlgorithmSeesNothingOfEpisode(t *testing.T) {
 	equal(t, "episodes heard of", len(successor.congestion)+len(successor.recovered), 0)
 }
 
-func TestNewAlgorithmSlowStartsAfterTimeout(t *testing.T) {
-	f := newScript(t, 40, withoutSACK)
-	f.send(40)
-	f.wait(roundTrip)
-	f.ack(2)
-	f.wait(rto)
+func TestNewAlgorithmCarriesOnInSamePhase(t *testing.T) {
+	f := newScript(t, 10, withoutSACK)
+	switchIn := func(phase string) {
+		t.Helper()
+		before := f.controller.State()
+		f.switchTo("reno")
+		equal(t, "phase", f.controller.State().Phase, phase)
+		if before.Threshold > 0 {
+			equal(t, "threshold", f.controller.State().Threshold, before.Threshold)
+		}
+	}
 	f.switchTo("reno")
-	equal(t, "phase", f.Stats(f.now).Phase, "slow-start")
+	f.send(100)
+	f.wait(roundTrip)
+	f.ack(10)
+	switchIn("slow-start")
+	f.wait(roundTrip)
+	f.repeat(10, dupThresh)
+	switchIn("avoidance")
+	f.wait(2 * rto)
+	equal(t, "timeouts", f.counters.Timeouts, 1)
+	switchIn("slow-start")
 }
