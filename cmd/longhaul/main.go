@@ -44,6 +44,6 @@ Neither end changes.`,
 	root.AddCommand(newSoakCommand())
 	root.AddCommand(newSimCommand())
 	root.AddCommand(newBenchCommand())
-	root.AddCommand(newInjectCommand())
+	root.AddCommand(newInjectCommand(), newDoctorCommand())
 	return root
 }

@@ -1,0 +1,104 @@
+package doctor
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"golang.org/x/sys/unix"
+
+	"github.com/longhaul-proxy/longhaul/internal/preflight"
+)
+
+// Examine checks the host for a proxy on the named interfaces; none means those of
+// the default routes.
+func Examine(interfaces []string) []Finding {
+	capabilities := judgeCapabilities(preflight.Capabilities(), os.Geteuid())
+	bpf := Finding{Verdict: Skipped, Subject: "BPF", Detail: "needs the capabilities"}
+	if capabilities.Verdict == OK {
+		bpf = judgeBPF(loadProbe())
+	}
+	findings := []Finding{judgeKernel(kernelRelease(), bpf.Verdict == OK), capabilities, judgeTUN(preflight.TUNDevice()), bpf}
+	return append(append(findings, examineInterfaces(interfaces)...), examineForwarding())
+}
+
+func kernelRelease() string {
+	var name unix.Utsname
+	_ = unix.Uname(&name) // fails only for a bad pointer
+	return unix.ByteSliceToString(name.Release[:])
+}
+
+// judgeKernel trusts a working probe over the version, because vendors backport BPF.
+func judgeKernel(release string, bpfWorks bool) Finding {
+	var major, minor int
+	_, _ = fmt.Sscanf(release, "%d.%d", &major, &minor) // what cannot be read counts as old
+	switch {
+	case major > 5 || major == 5 && minor >= 10:
+		return Finding{OK, "kernel", "Linux " + release, ""}
+	case bpfWorks:
+		return Finding{Warning, "kernel", "Linux " + release + " is older than 5.10, but has BPF features backported", "If the proxy does not start, upgrade the kernel."}
+	default:
+		return Finding{Failed, "kernel", "Linux " + release + " is too old", "Upgrade to 5.10 or later."}
+	}
+}
+
+func judgeCapabilities(missing error, uid int) Finding {
+	if missing == nil {
+		return Finding{OK, "capabilities", "CAP_NET_ADMIN and CAP_BPF", ""}
+	}
+	remedy := "In a container, add NET_ADMIN and BPF to its capabilities."
+	if uid != 0 {
+		remedy = "On a host, use sudo; longhaul.service grants both by itself.\n" +
+			"In a container, add NET_ADMIN and BPF and run as user 0: runtimes give other users no added capabilities."
+	}
+	return Finding{Failed, "capabilities", missing.Error(), remedy}
+}
+
+func judgeTUN(err error) Finding {
+	switch {
+	case err == nil:
+		return Finding{OK, "TUN device", "/dev/net/tun opens", ""}
+	case errors.Is(err, unix.EPERM):
+		return Finding{Failed, "TUN device", err.Error(),
+			"runc 1.2.0 to 1.2.3 and crun 1.5 to 1.19 deny the device: upgrade the runtime. With Docker, pass --device /dev/net/tun."}
+	case errors.Is(err, unix.EACCES):
+		return Finding{Failed, "TUN device", err.Error(), "Its usual mode is open to all: chmod 666 /dev/net/tun"}
+	default:
+		return Finding{Failed, "TUN device", err.Error(),
+			"On the host: modprobe tun. In a pod, mount it as a hostPath volume; with Docker, pass --device /dev/net/tun."}
+	}
+}
+
+// loadProbe loads a tc program that calls the newest helper that the proxy needs.
+func loadProbe() error {
+	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{
+		Type: ebpf.SchedCLS,
+		Instructions: asm.Instructions{
+			asm.Mov.Imm(asm.R1, 0), asm.Mov.Imm(asm.R2, 0), asm.Mov.Imm(asm.R3, 0), asm.Mov.Imm(asm.R4, 0),
+			asm.FnRedirectNeigh.Call(),
+			asm.Return(),
+		},
+		License: "Apache-2.0",
+	})
+	if err != nil {
+		return err
+	}
+	return program.Close()
+}
+
+func judgeBPF(err error) Finding {
+	switch {
+	case err == nil:
+		return Finding{OK, "BPF", "a tc program loads", ""}
+	case errors.Is(err, unix.EPERM), errors.Is(err, unix.EACCES):
+		return Finding{Failed, "BPF", "the bpf system call is refused in spite of the capabilities",
+			"The seccomp profile must allow bpf with CAP_BPF, which older container runtimes do not: upgrade the runtime.\n" +
+				"Rootless containers and pods with hostUsers: false cannot load BPF at all. SELinux may forbid it too.\n" +
+				"Before Linux 5.11, also raise the limit on locked memory (ulimit -l)."}
+	default:
+		return Finding{Failed, "BPF", "a tc program does not load: " + err.Error(),
+			"Use Linux 5.10 or later, built with CONFIG_BPF_SYSCALL. Sandboxes such as gVisor have no tc hooks."}
+	}
+}
