@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
+	batchv1 "k8s.io/api/batch/v1"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/equality"
 )
@@ -100,6 +101,17 @@ func TestArgumentsFollowThePod(t *testing.T) {
 		if want := strings.Fields("run --admin=:9470 " + c.want); !slices.Equal(sidecar.Args, want) || len(sidecar.Env) > 0 || len(sidecar.VolumeMounts) != 2 {
 			t.Errorf("%s %s gave %q and %v, want %q and no credentials", c.metadata, c.spec, sidecar.Args, sidecar.Env, want)
 		}
+	}
+}
+
+func TestDocumentedJobIsInjected(t *testing.T) {
+	t.Parallel()
+	_, example, _ := strings.Cut(readFile(t, "../docs/kubernetes.md"), "```yaml\napiVersion:")
+	example, _, _ = strings.Cut(example, "```")
+	template := only[*batchv1.Job](t, decode(t, "apiVersion:"+example)).Spec.Template
+	pod := newAPIServer(t, render(t, "")).mustCreate(t, plainNamespace, &corev1.Pod{ObjectMeta: template.ObjectMeta, Spec: template.Spec})
+	if args := sidecarOf(t, pod).Args; !slices.Contains(args, "--remote=fd00:8::/48") {
+		t.Errorf("the arguments are %q", args)
 	}
 }
 
