@@ -105,16 +105,18 @@ func TestDrainDeliversWhatWasAccepted(t *testing.T) {
 }
 
 // A Job's pod ends this way, against a server that keeps its end open.
-func TestDrainKeepsADeliveredStreamWhole(t *testing.T) {
+func TestDrainSucceedsOnceAllIsDelivered(t *testing.T) {
 	inLayouts(t, nearOnly(), func(t *testing.T, l layout) {
 		w := newWorld(t, l, lab.Config{})
 		p := w.startProxy("--drain-timeout", "2s")
 		app, peer := w.connectApp()
+		w.want("the transfer", exchange(app, peer, MiB), "ok")
 		app.say("result")
-		w.check(app.Close())
-		w.check(p.Signal(syscall.SIGTERM))
-		w.eventually("the proxy ends", p.Exited)
+		w.check(app.CloseWrite())
+		w.check(p.Stop(w.within(patience)))
 		w.want("the peer", peer.rest(), "result then EOF")
+		sendAndClose(w, peer, app)
+		w.want("a reply after the proxy has gone", w.seen[0], "2097152 EOF")
 	})
 }
 
@@ -196,6 +198,7 @@ func TestRestartSurvivesADamagedRecord(t *testing.T) {
 	for name, damage := range map[string]func([]byte) []byte{
 		"cut short": func(b []byte) []byte { return b[:len(b)/2+1] },
 		"emptied":   func([]byte) []byte { return nil },
+		"foreign":   func([]byte) []byte { return []byte("not a record") },
 		"scrambled": func(b []byte) []byte { slices.Reverse(b[len(b)/2:]); return b },
 	} {
 		t.Run(name, func(t *testing.T) {
