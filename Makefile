@@ -23,7 +23,7 @@ SEQUENTIAL := /(cc|config|e2e|internal/(link|sender|sim|units))(/|$$)
 AS_ROOT = $(if $(SUDO),-exec "sudo --preserve-env=CI env 'PATH=$$PATH' 'GOMODCACHE=$$(go env GOMODCACHE)'")
 GO_TEST = go test -count=1 -timeout 20m $(AS_ROOT)
 
-.PHONY: build demo test lint cross generate check-generated help
+.PHONY: build demo test lint cross generate check-generated precompile help
 
 build: ## Build bin/longhaul
 	CGO_ENABLED=0 go build -o bin/longhaul ./cmd/longhaul
@@ -58,6 +58,10 @@ check-generated: ## Check that the committed BPF objects match their source
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' $(MAKEFILE_LIST) | expand -t 18
+
+precompile:
+	for module in $(filter-out .,$(MODULES)); do (cd $$module && go build -o /dev/null tool && go vet ./...); done
+	$(MAKE) $(GOLANGCI)
 
 $(GOLANGCI):
 	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
