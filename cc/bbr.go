@@ -158,7 +158,8 @@ func (b *bbr) pacingGain() float64 {
 }
 
 func (b *bbr) pace(f *Flow, gain float64) {
-	rate := Rate(gain*bbrPacingShare) * b.rate()
+	// What the wire will lose is sent on top, or the path would idle for it twice.
+	rate := Rate(gain*bbrPacingShare/(1-b.path.wireLoss)) * b.rate()
 	if !b.filled && !b.overshot() {
 		// Early samples say more about the application than about the path.
 		initial := Rate(bbrPhases[bbrStartup].pacingGain) * RateOf(f.bytes(initialWindow), f.SmoothedRTT)
@@ -182,18 +183,19 @@ func (b *bbr) openWindow(a *Ack) {
 	b.window = max(min(b.window, b.windowBound(&a.Flow)), a.bytes(bbrMinWindow))
 }
 
+// windowBound departs from the draft in allowing for bunched ACKs below the
+// ceiling too. Data whose ACK is late takes no room in the bottleneck's queue.
 func (b *bbr) windowBound(f *Flow) Bytes {
-	bound := min(b.bounds.volume, maxWindow)
+	bound, ceiling := b.bounds.volume, b.bounds.ceiling
 	switch b.phase {
 	case bbrStartup, bbrDrain:
-		return bound
+		ceiling = unbounded
 	case bbrCruise:
-		return min(bound, b.bounds.withHeadroom(f))
+		bound = min(bound, b.bounds.withHeadroom(f))
 	case bbrProbeRTT:
 		return min(bound, b.bounds.withHeadroom(f), b.pause.window)
-	default:
-		return min(bound, b.bounds.ceiling)
 	}
+	return min(min(bound, maxWindow)+b.path.batching.most, ceiling, maxWindow)
 }
 
 func (b *bbr) saveWindow() {

@@ -12,8 +12,10 @@ const (
 	bbrBeta = 0.7
 	// bbrHeadroom is the share of the ceiling left to other flows between probes.
 	bbrHeadroom = 0.15
-	// bbrStartupLosses is how many separate losses in a round can end startup.
+	// bbrStartupLosses is how many separate losses can end startup.
 	bbrStartupLosses = 6
+	// bbrWireLossGain smooths the wire's loss rate over a few rounds.
+	bbrWireLossGain = 0.25
 
 	unbounded Bytes = math.MaxInt64
 )
@@ -47,6 +49,9 @@ type bbrSignal struct {
 	volume Bytes
 
 	leastRTT time.Duration
+	// draining is set if the flow spent part of the round emptying its probe's
+	// queue, which then says nothing about the cause of a loss.
+	draining bool
 	lost     Bytes
 	// losses counts the instants at which data was declared lost. The sender
 	// does not say which runs adjoin, and those of one hole come together.
@@ -147,6 +152,7 @@ func (b *bbr) weighSignal(a *Ack) {
 	if a.RTT > 0 && (s.leastRTT == 0 || a.RTT < s.leastRTT) {
 		s.leastRTT = a.RTT
 	}
+	s.draining = s.draining || b.phase == bbrDown
 	if a.Sample.Delivered == 0 {
 		return
 	}
@@ -154,21 +160,33 @@ func (b *bbr) weighSignal(a *Ack) {
 	if a.Sample.PriorDelivered < s.deliveredBefore {
 		return
 	}
+	if s.draining {
+		s.leastRTT = b.path.minRTT
+	}
 	sent := a.Delivered - s.deliveredBefore + s.lost
+	heavy := b.tooMuchLost(s.lost, sent, s.leastRTT)
 	switch {
-	case b.overshot() && (s.marked || b.tooMuchLost(s.lost, sent, s.leastRTT)):
+	case b.overshot() && (s.marked || heavy):
 		b.filled, b.undo.endedStartup = true, true
 		b.bounds.ceiling = max(b.pipe(&a.Flow), s.volume, a.bytes(bbrMinWindow))
 	case b.phase.seeking():
 	case s.marked || s.lost > scale(sent, b.excusable(s.leastRTT)):
 		b.followDelivery()
+	default:
+		b.path.wireLoss += bbrWireLossGain * (float64(s.lost)/float64(max(sent, 1)) - b.path.wireLoss)
 	}
-	s.restart(&a.Flow)
-	s.rate, s.volume = a.Sample.Rate, a.Sample.Delivered
+	next := bbrSignal{deliveredBefore: a.Delivered, rate: a.Sample.Rate, volume: a.Sample.Delivered}
+	if heavy {
+		// The draft counts within one round, and a small window can lose most of
+		// what it sends for ever without reaching that count.
+		next.losses = s.losses
+	}
+	*s = next
 }
 
 // followDelivery lowers the short-term bounds to what a congested round delivered.
 func (b *bbr) followDelivery() {
+	b.path.wireLoss = 0
 	d := &b.bounds
 	if d.volume == unbounded {
 		d.rate, d.volume = b.path.maxRate(), b.window

@@ -13,6 +13,8 @@ type bbrPath struct {
 	minRTT   time.Duration
 	minRTTAt Time
 	batching bbrBatching
+	// wireLoss is the recent share of data whose loss was excused.
+	wireLoss float64
 }
 
 func newBBRPath(f *Flow) bbrPath {

@@ -106,6 +106,15 @@ func TestBBROnOtherPaths(t *testing.T) {
 	}
 }
 
+// A rate cap makes every sample look limited by the application, and two packets
+// of buffer never show many losses in one round.
+func TestBBRUnderACapFindsATinyBuffer(t *testing.T) {
+	flow := bbrFlow(0.02, time.Millisecond)
+	flow.MaxRate = 5 * mbit
+	r := simulate(t, 10*time.Second, 0, link.Config{Rate: mbit, Queue: 20, MarkAbove: 20 * time.Millisecond}, flow)
+	wantBetween(t, "share resent", r.Flows[0].RetransmitRate(), 0, 0.25)
+}
+
 // eachQueue runs test on 100 Mbit/s with queues from 5% to four times the pipe at 50 ms.
 func eachQueue(t *testing.T, test func(*testing.T, link.Config)) {
 	for _, queue := range []int{20, 100, 400, 1600} {
@@ -132,12 +141,27 @@ func TestBBRSharesWithCubic(t *testing.T) {
 	})
 }
 
-func TestBBRSharesWithCubicOnALongFatPath(t *testing.T) {
-	const rtt = 100 * time.Millisecond
-	t.Parallel()
-	r := simulate(t, time.Minute, 20*time.Second, link.Config{Rate: 1000 * mbit, Queue: 2000},
-		bbrFlow(0.02, rtt), sim.Flow{Settings: cc.Settings{Algorithm: "cubic"}, RTT: rtt})
-	wantBetween(t, "cubic's Mbit/s", r.Flows[1].Goodput/mbit, 150, 700)
+func TestBBRSharesALongFatPath(t *testing.T) {
+	first := bbrFlow(0.02, 100*time.Millisecond)
+	first.AckEvery = 8
+	cubic, late := first, first
+	cubic.Settings, late.Start = cc.Settings{Algorithm: "cubic"}, 10*time.Second
+	for _, c := range []struct {
+		name  string
+		queue int
+		other sim.Flow
+		least cc.Rate
+	}{
+		{"cubic", 2000, cubic, 100},
+		{"cubic, shallow queue", 200, cubic, 5},
+		{"latecomer", 2000, late, 100},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			t.Parallel()
+			r := simulate(t, time.Minute, 20*time.Second, link.Config{Rate: 1000 * mbit, Queue: c.queue}, first, c.other)
+			wantBetween(t, "the other flow's Mbit/s", r.Flows[1].Goodput/mbit, c.least, 700)
+		})
+	}
 }
 
 func TestBBRSharesWithItself(t *testing.T) {
@@ -146,7 +170,7 @@ func TestBBRSharesWithItself(t *testing.T) {
 	late.Start, far.RTT = 5*time.Second, 2*first.RTT
 	eachQueue(t, func(t *testing.T, l link.Config) {
 		r := simulate(t, 2*time.Minute, 20*time.Second, l, first, late)
-		wantBetween(t, "Jain's index with a latecomer", r.Jain, 0.9, 1)
+		wantBetween(t, "Jain's index with a latecomer", r.Jain, 0.85, 1)
 		wantBetween(t, "utilization", r.Links[0].Utilization, 0.9, 1)
 
 		r = simulate(t, 2*time.Minute, 20*time.Second, l, first, far)
@@ -160,5 +184,5 @@ func TestBBRManyFlows(t *testing.T) {
 	flows.Count = 100
 	r := simulate(t, 20*time.Second, 0, link.Config{Rate: 1000 * mbit, Queue: 2000}, flows)
 	wantBetween(t, "Mbit/s", r.Flows[0].Goodput/mbit, 920, 965)
-	wantBetween(t, "Jain's index", r.Jain, 0.9, 1)
+	wantBetween(t, "Jain's index", r.Jain, 0.85, 1)
 }

@@ -91,7 +91,7 @@ func (f *bbrFlow) want(phase string, gain float64, rate Rate) {
 	if got := f.State().Phase; got != phase {
 		f.t.Fatalf("phase = %s, want %s", got, phase)
 	}
-	wantNear(f.t, "pacing rate in "+phase, float64(f.State().PacingRate), gain*0.99*float64(rate), 1e-6)
+	wantNear(f.t, "pacing rate in "+phase, float64(f.State().PacingRate), gain*0.99*float64(rate), 1e-4)
 }
 
 func (f *bbrFlow) wantWindow(pipes float64) {
@@ -146,7 +146,19 @@ func TestBBRStartupHoldsThenEndsOnHeavyLoss(t *testing.T) {
 	f.want("drain", 0.5, bbrTestRate)
 	f.until("cruise", bbrRound{})
 	f.repeat(2, bbrRound{})
-	f.wantWindow(0.85 * 1.25)
+	f.wantWindow(0.85*1.25 + 0.125) // and one ACK of the queued round
+}
+
+func TestBBRStartupEndsOnHeavyLossFromASmallWindow(t *testing.T) {
+	f := startBBR(t, 0.02, true)
+	for range 8 { // one loss a round, and no sample that could show a plateau
+		f.flow.Lost += bbrTestPipe
+		f.OnLoss(Loss{Flow: f.flow, Size: bbrTestPipe, InFlightAtSend: 2 * bbrTestPipe, LostSinceSend: bbrTestPipe})
+		f.play(bbrRound{appLimited: true})
+	}
+	if !f.filled {
+		t.Error("still in startup")
+	}
 }
 
 func TestBBRWithoutSACKAnyLossEndsStartup(t *testing.T) {
@@ -202,7 +214,6 @@ func TestBBRLossToleranceWhileCruising(t *testing.T) {
 		want      Rate
 	}{
 		{"the draft follows any loss", 0, bbrRound{rate: delivered, loss: 0.001}, delivered},
-		{"tolerated", 0.02, bbrRound{rate: delivered, loss: 0.015}, bbrTestRate},
 		{"too heavy", 0.02, bbrRound{rate: delivered, loss: 0.03}, delivered},
 		{"with a queue", 0.02, bbrRound{rate: delivered, loss: 0.001, queue: testRTT / 10}, delivered},
 		{"no loss", 0, bbrRound{rate: delivered}, bbrTestRate},
@@ -215,6 +226,21 @@ func TestBBRLossToleranceWhileCruising(t *testing.T) {
 			f.want("refill", 1, bbrTestRate)
 		})
 	}
+}
+
+func TestBBRMakesUpForWhatTheWireLoses(t *testing.T) {
+	f := cruising(t, 0.02)
+	f.repeat(19, bbrRound{rate: 0.9 * bbrTestRate, loss: 0.015})
+	wantNear(t, "pacing rate", float64(f.State().PacingRate), 0.99*1.015*float64(bbrTestRate), 0.002)
+}
+
+func TestBBRDoesNotBlameItsOwnProbesQueue(t *testing.T) {
+	f, lossy := cruising(t, 0.02), bbrRound{rate: 0.9 * bbrTestRate, queue: testRTT / 4, loss: 0.001}
+	f.until("probe-up", bbrRound{})
+	f.until("probe-down", lossy)
+	f.repeat(3, lossy)
+	f.play(bbrRound{})
+	wantNear(t, "pacing rate", float64(f.State().PacingRate), 0.99*float64(bbrTestRate), 0.002)
 }
 
 func TestBBRCutsNoDeeperThanCubicInARound(t *testing.T) {
