@@ -206,6 +206,7 @@ func TestFlowControl(t *testing.T) {
 			c.allow(patience)
 			w.see("%s", outcome(lab.NewStream(0).Send(c, 256*MiB)))
 		}, smallBuffers...)},
+		scenario{name: "user timeout on a slow but healthy path", slow: true, want: "262144 EOF; thanks then EOF", run: onConnection(slowUpload)},
 		scenario{name: "tiny receive buffer", want: "ok", run: onConnection(func(w *world, c, s socket) {
 			w.see("%s", exchange(c, s, 32*KiB))
 		}, socketOption(unix.SO_RCVBUF, 2048))},
@@ -220,6 +221,22 @@ func resumeAfterStall(w *world, c, s socket, stalled func()) {
 	stalled()
 	n, end := s.drain()
 	w.see("%v %s", n == sent, end)
+}
+
+// slowUpload takes longer than the sender's user timeout, but always makes progress.
+func slowUpload(w *world, c, s socket) {
+	w.WAN.SetPath(lab.NewPath(lab.Mbit/5, 20*ms, 10, 0))
+	c.set(tcpOption(unix.TCP_USER_TIMEOUT, 4000))
+	c.allow(patience)
+	go func() {
+		if lab.NewStream(0).Send(c, 256*KiB) == nil {
+			_ = c.CloseWrite()
+		}
+	}()
+	n, end := s.drain()
+	_, _ = s.Write([]byte("thanks")) // the client reports a failure
+	w.check(s.Close())
+	w.see("%d %s; %s", n, end, c.rest())
 }
 
 // smallWrites makes ACKs take long, so that a write that waited for one would show.
@@ -301,6 +318,16 @@ func TestKeepalives(t *testing.T) {
 			c.set(keepalive...)
 			w.see("%s", c.rest())
 		})},
+		scenario{name: "spare a reader that stalls", slow: true, want: "98304 EOF", run: func(w *world) {
+			l := w.listen(socketOption(unix.SO_RCVBUF, 16<<10))
+			c := w.dial(l.AddrPort(), append(keepalive, socketOption(unix.SO_SNDBUF, 256<<10))...)
+			s := w.accept(l)
+			w.check(lab.NewStream(0).Send(c, 96*KiB))
+			time.Sleep(7 * time.Second)
+			w.check(c.CloseWrite())
+			n, end := s.drain()
+			w.see("%d %s", n, end)
+		}},
 		scenario{name: "ride out one lost probe", slow: true, want: "ok", run: onConnection(func(w *world, c, s socket) {
 			lost := w.dropFirst(1, going(w.toServer, ack))
 			c.set(keepalive...)

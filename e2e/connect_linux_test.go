@@ -155,6 +155,12 @@ func TestHandshakes(t *testing.T) {
 			c.rest()
 			c.w.check(c.Close())
 		})},
+		scenario{name: "ports reused from TIME-WAIT, the last ACK lost", want: "ok; ok; ok; ok", run: reusePorts(func(c, s socket) {
+			c.w.check(c.Close())
+			s.rest()
+			c.w.dropFirst(1, going(c.w.toServer, ack))
+			s.w.check(s.Close())
+		})},
 		scenario{name: "ports reused after reset", want: "ok; ok; ok; ok", run: reusePorts(func(c, s socket) {
 			c.abort()
 			s.rest()

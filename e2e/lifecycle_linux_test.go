@@ -165,6 +165,22 @@ func TestCrashSendsNewConnectionsDirect(t *testing.T) {
 	}
 }
 
+func TestStuckProxyLetsNewConnectionsGoDirect(t *testing.T) {
+	inLayouts(t, nearOnly(), func(t *testing.T, l layout) {
+		w := newWorld(t, l, lab.Config{})
+		p := w.startProxy()
+		oldClient, oldServer := w.connect()
+		w.check(p.Signal(syscall.SIGSTOP))
+		time.Sleep(settle)
+		c, s := w.connect()
+		w.want("a new connection", exchange(c, s, 256*KiB), "ok")
+		w.check(p.Signal(syscall.SIGCONT))
+		w.want("the proxy's flow", exchange(oldClient, oldServer, 256*KiB), "ok")
+		w.want("the new connection, once the proxy has read its SYN", exchange(c, s, 256*KiB), "ok")
+		p.wantOpened(1)
+	})
+}
+
 func TestRestartResetsOrphans(t *testing.T) {
 	inLayouts(t, nearOnly(), func(t *testing.T, l layout) {
 		w := newWorld(t, l, lab.Config{})
