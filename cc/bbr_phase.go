@@ -7,7 +7,7 @@ import "time"
 //	startup → drain → down → cruise → refill → up
 //	                   ↑________________________|
 //
-// Any of them gives way to probe-rtt when the least RTT is ten seconds old.
+// Any of them gives way to probe-rtt when a queue has stood for ten seconds.
 type bbrPhase int
 
 const (
@@ -222,6 +222,11 @@ func (p *bbrPause) covers(priorDelivered Bytes) bool {
 }
 
 func (b *bbr) trackRTT(a *Ack) {
+	if a.RTT > 0 && !b.path.showsQueue(a.RTT) {
+		// There is no queue for a pause to empty. The draft wants a new least RTT
+		// here, and so costs a flow that has the path to itself up to 2%.
+		b.path.minRTTAt = a.Now
+	}
 	stale := a.Now.Sub(b.path.minRTTAt) > bbrRTTLifetime
 	if stale && b.phase != bbrProbeRTT && !b.pause.idled {
 		b.enterPause(&a.Flow) // first, because this sample may include a full queue

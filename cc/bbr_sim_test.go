@@ -48,9 +48,9 @@ func TestBBRUnderRandomLoss(t *testing.T) {
 		tolerance, loss float64
 		low, high       cc.Rate
 	}{
-		{0.02, 0, 890, 965}, {0.02, 1e-4, 890, 965}, {0.02, 1e-3, 890, 965}, {0.02, 1e-2, 875, 956},
+		{0.02, 0, 900, 965}, {0.02, 1e-4, 900, 965}, {0.02, 1e-3, 900, 965}, {0.02, 1e-2, 890, 956},
 		// Without tolerance, 1% ends about one startup in ten early, this seed's among them.
-		{0, 1e-4, 850, 890}, {0, 1e-3, 820, 875}, {0, 1e-2, 10, 840},
+		{0, 1e-4, 850, 900}, {0, 1e-3, 820, 890}, {0, 1e-2, 10, 840},
 	} {
 		t.Run(fmt.Sprintf("tolerance %g, loss %g", c.tolerance, c.loss), func(t *testing.T) {
 			t.Parallel()

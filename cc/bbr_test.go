@@ -287,9 +287,15 @@ func TestBBRFlightAtLimit(t *testing.T) {
 
 func TestBBRPausesToSeeTheEmptyPath(t *testing.T) {
 	f := cruising(t, 0)
+	for range 150 {
+		if f.play(bbrRound{queue: time.Millisecond}); f.phase == bbrProbeRTT {
+			t.Fatal("paused on a path without a queue")
+		}
+	}
+	queuedFrom := f.flow.Now
 	f.until("probe-rtt", bbrRound{queue: testRTT})
-	if at := time.Duration(f.flow.Now); at < 10*time.Second || at > 10*time.Second+2*testRTT {
-		t.Errorf("paused at %v, want 10 s", at)
+	if at := f.flow.Now.Sub(queuedFrom); at < 10*time.Second || at > 10*time.Second+2*testRTT {
+		t.Errorf("paused after %v, want 10 s", at)
 	}
 	f.wantWindow(0.5) // of the pipe at the old RTT, not at the queued one
 	f.repeat(5, bbrRound{queue: testRTT})
@@ -307,8 +313,11 @@ func TestBBRIdlenessServesAsThePause(t *testing.T) {
 	f := cruising(t, 0)
 	f.flow.Now, f.flow.InFlight = f.flow.Now.Add(time.Minute), 0
 	f.OnSend(Send{Flow: f.flow, Idle: time.Minute})
-	f.play(bbrRound{})
+	f.play(bbrRound{queue: testRTT}) // the route has changed meanwhile
 	f.want("refill", 1, bbrTestRate)
+	if f.path.minRTT != 2*testRTT {
+		t.Errorf("least RTT = %v", f.path.minRTT)
+	}
 }
 
 func TestBBRWindowCoversBunchedACKs(t *testing.T) {
