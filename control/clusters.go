@@ -4,6 +4,7 @@
 package control
 
 import (
+	"crypto/sha256"
 	"fmt"
 	"strconv"
 	"strings"
@@ -11,6 +12,7 @@ import (
 
 	clusterv3 "github.com/envoyproxy/go-control-plane/envoy/config/cluster/v3"
 	corev3 "github.com/envoyproxy/go-control-plane/envoy/config/core/v3"
+	"google.golang.org/protobuf/types/known/anypb"
 	"google.golang.org/protobuf/types/known/durationpb"
 	"google.golang.org/protobuf/types/known/structpb"
 
@@ -34,19 +36,36 @@ const (
 // clusterRoutes holds every Cluster by name, with nil for those that are not ours.
 type clusterRoutes map[string]*config.Route
 
-func readClusters(clusters []*clusterv3.Cluster) (clusterRoutes, error) {
-	routes := make(clusterRoutes, len(clusters))
-	for _, c := range clusters {
-		route, err := routeOf(c)
-		if err != nil {
-			return nil, fmt.Errorf("cluster %q: %w", c.GetName(), err)
+// knownClusters remembers Clusters by the digest of their encoding. Every
+// response repeats them all, and few have changed.
+type knownClusters map[[sha256.Size]byte]namedRoute
+
+type namedRoute struct {
+	name  string
+	route *config.Route
+}
+
+func readClusters(packed []*anypb.Any, known knownClusters) (clusterRoutes, knownClusters, error) {
+	routes, nowKnown := make(clusterRoutes, len(packed)), make(knownClusters, len(packed))
+	for _, resource := range packed {
+		digest := sha256.Sum256(resource.GetValue())
+		c, ok := known[digest]
+		if !ok {
+			var cluster clusterv3.Cluster
+			err := unpack(resource, &cluster)
+			if err == nil {
+				c.route, err = routeOf(&cluster)
+			}
+			if c.name = cluster.GetName(); err != nil {
+				return nil, nil, fmt.Errorf("cluster %q: %w", c.name, err)
+			}
 		}
-		if other, repeated := routes[c.GetName()]; repeated && (route != nil || other != nil) {
-			return nil, fmt.Errorf("cluster %q is repeated", c.GetName())
+		if other, repeated := routes[c.name]; repeated && (c.route != nil || other != nil) {
+			return nil, nil, fmt.Errorf("cluster %q is repeated", c.name)
 		}
-		routes[c.GetName()] = route
+		routes[c.name], nowKnown[digest] = c.route, c
 	}
-	return routes, nil
+	return routes, nowKnown, nil
 }
 
 func routeOf(c *clusterv3.Cluster) (*config.Route, error) {

@@ -198,13 +198,15 @@ func TestResourcesInTheShapeOfIstiod(t *testing.T) {
 
 func TestChainsNarrowWithoutBacktracking(t *testing.T) {
 	const wide, narrow = "prefix_ranges: [{address_prefix: 10.0.0.0, prefix_len: 8}]", "prefix_ranges: [{address_prefix: 10.8.9.9, prefix_len: 16}]"
-	all, err := readListeners([]*listenerv3.Listener{listenerOn(t, "0.0.0.0:0", "default_filter_chain: "+chainTo("default", ""),
+	listener, _ := pack(listenerOn(t, "0.0.0.0:0", "default_filter_chain: "+chainTo("default", ""),
 		chainTo("wide", wide),
 		chainTo("port", "destination_port: 22, "+narrow),
 		chainTo("source", narrow+", source_prefix_ranges: [{address_prefix: 10.1.0.0, prefix_len: 16}]"),
 		chainTo("source port", wide+", source_ports: [7]"),
 		chainTo("same host", wide+", source_type: SAME_IP_OR_LOOPBACK"),
-	)})
+	))
+	wrapped, _ := pack(&discoveryv3.Resource{Name: "named", Resource: listener})
+	all, err := readListeners([]*anypb.Any{wrapped})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -11,6 +11,7 @@ import (
 
 	corev3 "github.com/envoyproxy/go-control-plane/envoy/config/core/v3"
 	listenerv3 "github.com/envoyproxy/go-control-plane/envoy/config/listener/v3"
+	"google.golang.org/protobuf/types/known/anypb"
 
 	"github.com/longhaul-proxy/longhaul/config"
 	"github.com/longhaul-proxy/longhaul/internal/prefixmap"
@@ -32,10 +33,15 @@ type listener struct {
 
 type listeners map[binding]*listener
 
-func readListeners(resources []*listenerv3.Listener) (listeners, error) {
+func readListeners(packed []*anypb.Any) (listeners, error) {
 	all := listeners{}
-	for _, resource := range resources {
-		if err := all.add(resource); err != nil {
+	for _, p := range packed {
+		resource := &listenerv3.Listener{}
+		err := unpack(p, resource)
+		if err == nil {
+			err = all.add(resource)
+		}
+		if err != nil {
 			return nil, fmt.Errorf("listener %q: %w", resource.GetName(), err)
 		}
 	}

@@ -1,10 +1,9 @@
 package control
 
 import (
-	"fmt"
+	"bytes"
+	"slices"
 
-	clusterv3 "github.com/envoyproxy/go-control-plane/envoy/config/cluster/v3"
-	listenerv3 "github.com/envoyproxy/go-control-plane/envoy/config/listener/v3"
 	discoveryv3 "github.com/envoyproxy/go-control-plane/envoy/service/discovery/v3"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/anypb"
@@ -16,6 +15,7 @@ import (
 // a value: with returns a changed copy.
 type resources struct {
 	clusterResponse, listenerResponse *discoveryv3.DiscoveryResponse
+	known                             knownClusters
 	matcher
 }
 
@@ -24,10 +24,12 @@ func (r resources) with(response *discoveryv3.DiscoveryResponse) (resources, err
 	switch response.GetTypeUrl() {
 	case clusterType:
 		r.clusterResponse = response
-		r.clusters, err = unpack[clusterv3.Cluster](response, readClusters)
+		r.clusters, r.known, err = readClusters(response.GetResources(), r.known)
 	case listenerType:
+		if !sameResources(response, r.listenerResponse) {
+			r.listeners, err = readListeners(response.GetResources())
+		}
 		r.listenerResponse = response
-		r.listeners, err = unpack[listenerv3.Listener](response, readListeners)
 	}
 	return r, err
 }
@@ -54,28 +56,22 @@ func (r resources) policy() *config.Table {
 
 func (r resources) equal(other resources) bool {
 	same := func(a, b *discoveryv3.DiscoveryResponse) bool {
-		return (a == nil) == (b == nil) && proto.Equal(
-			&discoveryv3.DiscoveryResponse{VersionInfo: a.GetVersionInfo(), Resources: a.GetResources()},
-			&discoveryv3.DiscoveryResponse{VersionInfo: b.GetVersionInfo(), Resources: b.GetResources()})
+		return (a == nil) == (b == nil) && a.GetVersionInfo() == b.GetVersionInfo() && sameResources(a, b)
 	}
 	return same(r.clusterResponse, other.clusterResponse) && same(r.listenerResponse, other.listenerResponse)
 }
 
-// unpack decodes a response's resources as messages of type M, and reads them.
-func unpack[M any, P interface {
-	*M
-	proto.Message
-}, R any](response *discoveryv3.DiscoveryResponse, read func([]P) (R, error)) (result R, err error) {
-	messages := make([]P, len(response.GetResources()))
-	for i, resource := range response.GetResources() {
-		// A server may wrap a resource to give it a name or a time to live.
-		if wrapper := new(discoveryv3.Resource); resource.UnmarshalTo(wrapper) == nil {
-			resource = wrapper.GetResource()
+func sameResources(a, b *discoveryv3.DiscoveryResponse) bool {
+	return slices.EqualFunc(a.GetResources(), b.GetResources(), func(x, y *anypb.Any) bool { return bytes.Equal(x.GetValue(), y.GetValue()) })
+}
+
+// unpack also takes a resource that the server has wrapped to give it a name.
+func unpack(resource *anypb.Any, into proto.Message) error {
+	if wrapper := new(discoveryv3.Resource); resource.MessageIs(wrapper) {
+		if err := resource.UnmarshalTo(wrapper); err != nil {
+			return err
 		}
-		messages[i] = new(M)
-		if err := anypb.UnmarshalTo(resource, messages[i], proto.UnmarshalOptions{DiscardUnknown: true}); err != nil {
-			return result, fmt.Errorf("resource %d: %w", i, err)
-		}
+		resource = wrapper.GetResource()
 	}
-	return read(messages)
+	return anypb.UnmarshalTo(resource, into, proto.UnmarshalOptions{DiscardUnknown: true})
 }

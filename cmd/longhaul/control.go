@@ -23,7 +23,7 @@ Unless --plaintext is given it needs a certificate, and one or more of
 		Example: `  longhaul control --config policy.yaml --tls-cert cert.pem --tls-key key.pem --client-ca ca.pem
   longhaul control --config policy.yaml --listen 127.0.0.1:18000 --plaintext
   longhaul status --nodes     # which proxy holds which version`,
-		Args:              cobra.NoArgs,
+		Args:              onlyFlags,
 		ValidArgsFunction: cobra.NoFileCompletions,
 		PreRunE:           flagsFromEnvironment,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {

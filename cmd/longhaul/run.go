@@ -50,7 +50,7 @@ signal ends the drain. The exit status is 3 if flows had to be reset.
   longhaul run --remote 10.8.0.0/16 --remote fd00:8::/48 --algorithm hstcp
   longhaul run --config /etc/longhaul/policy.yaml --interface wg0
   longhaul run --xds control.example:18000 --xds-ca ca.pem --xds-token-file token --node-label region=eu`,
-		Args:              cobra.NoArgs,
+		Args:              onlyFlags,
 		ValidArgsFunction: cobra.NoFileCompletions,
 		PreRunE:           flagsFromEnvironment,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {

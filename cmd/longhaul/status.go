@@ -18,7 +18,7 @@ CWND and DWND are in segments. RATE is the latest delivery rate towards the peer
   longhaul status --json
   kubectl exec POD -c longhaul -- longhaul status
   longhaul status --nodes     # beside "longhaul control"`,
-		Args:              cobra.NoArgs,
+		Args:              onlyFlags,
 		ValidArgsFunction: cobra.NoFileCompletions,
 		PreRunE:           flagsFromEnvironment,
 		RunE: func(cmd *cobra.Command, _ []string) error {
