@@ -3,6 +3,7 @@ package e2e
 import (
 	"errors"
 	"fmt"
+	"net/http"
 	"os/exec"
 	"strings"
 	"testing"
@@ -66,6 +67,19 @@ func TestListingsStayOnLoopbackWhenMetricsDoNot(t *testing.T) {
 		w.check(err)
 		w.want(path, code, want)
 	}
+}
+
+func TestIdleScraperDoesNotHoldUpTheDrain(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, layout{}, lab.Config{})
+	p := w.startProxy("--admin", ":9470", "--drain-timeout", "1h")
+	scraper := http.Client{Transport: &http.Transport{DialContext: w.peer.DialContext}}
+	defer scraper.CloseIdleConnections()
+	response, err := scraper.Head(fmt.Sprint("http://", w.app.Addr[lab.IPv4], ":9470/healthz"))
+	w.check(err)
+	w.check(response.Body.Close())
+	p.flow()
+	w.check(p.Stop(w.within(patience)))
 }
 
 func TestLogAndExitStatusTellOfEveryCutFlow(t *testing.T) {

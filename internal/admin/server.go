@@ -40,7 +40,7 @@ func Listen(address, version string, log *zap.Logger) (*Server, error) {
 		return nil, fmt.Errorf("--admin: %w", err)
 	}
 	s := &Server{listeners: listeners, mux: http.NewServeMux(), registry: prometheus.NewRegistry()}
-	s.SetUnready("starting")
+	s.unready.Store(new("starting"))
 	s.registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	s.Export(buildMetrics(version))
 	errorLog, _ := zap.NewStdLogAt(log, zap.WarnLevel) // fails only for an unknown level
@@ -109,8 +109,12 @@ func (s *Server) Close() {
 // SetReady makes /readyz succeed.
 func (s *Server) SetReady() { s.unready.Store(nil) }
 
-// SetUnready makes /readyz fail with a reason.
-func (s *Server) SetUnready(reason string) { s.unready.Store(&reason) }
+// Drain makes /readyz fail and stops keeping connections open. A route may
+// cover a scraper, whose idle connection the proxy would otherwise wait for.
+func (s *Server) Drain() {
+	s.unready.Store(new("draining"))
+	s.http.SetKeepAlivesEnabled(false)
+}
 
 func (s *Server) serveReadiness(w http.ResponseWriter, _ *http.Request) {
 	if reason := s.unready.Load(); reason != nil {

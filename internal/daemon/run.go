@@ -148,7 +148,7 @@ func (r *run) serve() error {
 
 // drain lets flows finish, unless atOnce is set because they cannot.
 func (r *run) drain(atOnce bool) error {
-	r.server.SetUnready("draining")
+	r.server.Drain()
 	ctx, cancel := context.WithTimeout(context.Background(), r.DrainTimeout)
 	defer cancel()
 	if atOnce {
