@@ -28,8 +28,8 @@ func TestAlgorithmChangesUnderALiveFlow(t *testing.T) {
 
 func TestMaxRateIsSharedAndChangesUnderLiveFlows(t *testing.T) {
 	t.Parallel()
-	w := newWorld(t, layout{}, lab.Config{Path: lab.NewPath(60*lab.Mbit, 20*ms, 200, 0)})
-	path := w.policy("max_rate: 8Mbit")
+	w := newWorld(t, layout{}, lab.Config{Path: modestPath})
+	path := w.policy("max_rate: 4Mbit")
 	p := w.startProxy("--config", path)
 	one, other := w.startBulk(w.connectApp()), w.startBulk(w.connectApp())
 	settlesAt := func(rate cc.Rate) {
@@ -44,14 +44,14 @@ func TestMaxRateIsSharedAndChangesUnderLiveFlows(t *testing.T) {
 			return steady == 3
 		})
 	}
-	settlesAt(8 * lab.Mbit)
+	settlesAt(4 * lab.Mbit)
 	// From here on, the proxy must notice the file by itself.
 	w.check(w.Far.WritePolicy(path))
-	settlesAt(60 * lab.Mbit)
-	w.check(w.Far.WritePolicy(path, "max_rate: 20Mbit"))
-	settlesAt(20 * lab.Mbit)
-	one.reaches(2*lab.Mbit, patience)
-	other.reaches(2*lab.Mbit, patience)
+	settlesAt(modestRate)
+	w.check(w.Far.WritePolicy(path, "max_rate: 10Mbit"))
+	settlesAt(10 * lab.Mbit)
+	one.reaches(lab.Mbit, patience)
+	other.reaches(lab.Mbit, patience)
 	p.wantOpened(2)
 }
 
