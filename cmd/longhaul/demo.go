@@ -1,6 +1,8 @@
 package main
 
 import (
+	"context"
+	"io"
 	"os"
 	"os/signal"
 	"syscall"
@@ -24,14 +26,10 @@ and then through the proxy with each algorithm, and checks every byte.
 It needs root, and runs in network namespaces of its own that end with it.`,
 		Example: "  sudo longhaul demo --rtt 200ms --loss 1e-4 --algorithms stcp,bbr",
 		Args:    cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) (err error) {
-			if c.Binary, err = os.Executable(); err != nil {
-				return err
-			}
-			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
-			defer stop()
-			return demo.Run(ctx, c, cmd.OutOrStdout())
-		},
+		RunE: inLab(func(ctx context.Context, binary string, out io.Writer) error {
+			c.Binary = binary
+			return demo.Run(ctx, c, out)
+		}),
 	}
 	f := cmd.Flags()
 	f.SortFlags = false
@@ -44,4 +42,17 @@ It needs root, and runs in network namespaces of its own that end with it.`,
 	f.StringSliceVar(&c.Algorithms, "algorithms", []string{"hstcp", "ctcp", "stcp", "nr-hstcp"}, "the proxy's algorithms to try")
 	f.DurationVar(&c.Duration, "duration", 12*time.Second, "how long each transfer runs")
 	return cmd
+}
+
+// inLab adapts a command that starts this executable as its proxy, and ends on Ctrl-C.
+func inLab(run func(ctx context.Context, binary string, out io.Writer) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, _ []string) error {
+		binary, err := os.Executable()
+		if err != nil {
+			return err
+		}
+		ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+		defer stop()
+		return run(ctx, binary, cmd.OutOrStdout())
+	}
 }

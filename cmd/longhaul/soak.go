@@ -1,9 +1,8 @@
 package main
 
 import (
-	"os"
-	"os/signal"
-	"syscall"
+	"context"
+	"io"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -23,14 +22,10 @@ killed and restarted. It stops at the first wrong byte, stall or false end of st
 It needs root, and runs in network namespaces of its own that end with it.`,
 		Example: "  sudo longhaul soak --duration 1h --seed 7",
 		Args:    cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) (err error) {
-			if c.Binary, err = os.Executable(); err != nil {
-				return err
-			}
-			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
-			defer stop()
-			return soak.Run(ctx, c, cmd.OutOrStdout())
-		},
+		RunE: inLab(func(ctx context.Context, binary string, out io.Writer) error {
+			c.Binary = binary
+			return soak.Run(ctx, c, out)
+		}),
 	}
 	f := cmd.Flags()
 	f.DurationVar(&c.Duration, "duration", 10*time.Minute, "how long to keep starting flows")
