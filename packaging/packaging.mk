@@ -10,7 +10,7 @@ DIST ?= dist
 RELEASE_BUILD_FLAGS ?= -trimpath
 NFPM ?= go run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 
-# With one date on every file, the same commit gives the same bytes.
+# With one date on every file, the same commit gives the same packages and image digest.
 SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct 2>/dev/null || date +%s)
 
 release_binaries = $(ARCHES:%=$(DIST)/linux-%/longhaul)
@@ -30,6 +30,7 @@ $(DIST)/linux-%/longhaul: always
 	chmod 755 $@
 
 $(image_archive): $(release_binaries)
+	command -v buildah >/dev/null || .ci/install buildah
 	SOURCE_DATE_EPOCH=$(SOURCE_DATE_EPOCH) packaging/image.sh $@ $(RELEASE) $(DIST) $(ARCHES)
 
 $(DIST)/longhaul_$(RELEASE)_%.deb: $(DIST)/linux-%/longhaul
