@@ -71,7 +71,7 @@ func (s *bbrSignal) notice(f *Flow) {
 }
 
 // overshot holds startup at the measured rate for the round that confirms its
-// end. The draft keeps its gain there, which doubles what the queue drops.
+// end. The draft keeps its gain there, which nearly doubles what the queue drops.
 func (b *bbr) overshot() bool { return b.phase == bbrStartup && b.signal.overshot }
 
 // excusable is the share of a flight whose loss is put down to the wire. The
