@@ -20,11 +20,13 @@ type tcAddress struct {
 }
 
 type tcCrossing struct {
-	_        structs.HostLayout
-	Ifindex  uint32
-	Mark     uint32
-	Priority uint32
-	Ethernet uint32
+	_              structs.HostLayout
+	Ifindex        uint32
+	Mark           uint32
+	Priority       uint32
+	Ethernet       uint16
+	AddressesKnown uint16
+	Addresses      [12]uint8
 }
 
 type tcFlowKey struct {
@@ -43,12 +45,11 @@ type tcFragmentKey struct {
 }
 
 type tcPath struct {
-	_           structs.HostLayout
-	Out         tcCrossing
-	In          tcCrossing
-	InAddresses [12]uint8
-	Isn         uint32
-	Bypassed    uint32
+	_        structs.HostLayout
+	Out      tcCrossing
+	In       tcCrossing
+	Isn      uint32
+	Bypassed uint32
 }
 
 type tcPrefix struct {

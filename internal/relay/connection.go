@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
@@ -13,17 +14,12 @@ const (
 	// finHold bounds the wait before a FIN is acknowledged. Its sender
 	// retransmits meanwhile, and Linux gives up after about 100 s.
 	finHold = 30 * time.Second
+	// finHoldMoving bounds it while data is getting through. The FIN's sender
+	// cannot see that, and its TCP_USER_TIMEOUT would end a healthy flow.
+	finHoldMoving = 2 * time.Second
 	// resetPatience is how long, beyond a few round trips, a reset waits behind
 	// data that is not moving.
 	resetPatience = time.Second
-
-	// A socket can go without a word: Linux drops a closed one after a minute
-	// in FIN-WAIT-2, and a LAN host can lose power. So an idle flow asks after
-	// its application, now and then. Nothing is sent on the WAN.
-	halfClosedCheck = 90 * time.Second
-	idleCheck       = time.Hour
-	checkInterval   = 15 * time.Second
-	checkAttempts   = 8
 )
 
 // connection is a flow that has been split into two legs.
@@ -37,9 +33,7 @@ type connection struct {
 	resetAt   cc.Time
 	resetMark sender.Seq
 
-	// checks counts the unanswered inquiries after the application.
-	checks    int
-	checkedAt cc.Time
+	inquiry inquiry
 }
 
 func newConnection(now cc.Time, h *handshake) (*connection, error) {
@@ -53,7 +47,7 @@ func newConnection(now cc.Time, h *handshake) (*connection, error) {
 		return nil, err
 	}
 	lan.other, wan.other = wan, lan
-	lan.heardAt = now
+	lan.heardAt, wan.heardAt = now, now
 	h.engine.budget.used += flowOverhead
 	return &connection{Flow: h.Flow, legs: [2]*leg{LAN: lan, WAN: wan}}, nil
 }
@@ -79,11 +73,11 @@ func (c *connection) receive(now cc.Time, from Side, p *wire.Packet) {
 func (c *connection) reset(now cc.Time, l *leg) {
 	l.dead = true
 	switch {
-	case c.survivor != nil:
-		c.close(ResetError{By: l.other.side})
-	case l.side == LAN && c.checks > 0 && c.idle():
-		// Only our question drew it. The peer finds out as it would have.
-		c.close(ErrVanished)
+	case l.other.dead:
+		c.close(ResetError{By: cmp.Or(c.survivor, l.other).other.side})
+	case l.side == LAN && c.inquiry.pending(l) && (c.idle() || l.fin.acknowledged):
+		// Only our question drew it. What the application left is delivered, and
+		// the peer finds out as it would have.
 	default:
 		c.survivor = l.other
 		c.awaitSurvivor(now)
@@ -98,6 +92,7 @@ func (c *connection) awaitSurvivor(now cc.Time) {
 func (c *connection) serve(now cc.Time) cc.Time {
 	lan, wan := c.legs[LAN], c.legs[WAN]
 	deadline := earliest(lan.releaseFIN(now), wan.releaseFIN(now), wan.transmit(), lan.transmit())
+	c.refreshRoute(c.engine.Clock())
 	for _, l := range c.legs {
 		l.demand.observe(now, l.other.sender.Sent())
 		if !l.dead && (l.ackDue || !l.other.dead && l.windowUpdateDue()) {
@@ -114,6 +109,9 @@ func (c *connection) serve(now cc.Time) cc.Time {
 	case lan.sender.Finished() && wan.sender.Finished():
 		c.close(nil)
 		return never
+	case lan.dead && wan.sender.Drained():
+		c.close(ErrVanished)
+		return never
 	case c.idle():
 		return earliest(deadline, c.checkApplication(now))
 	}
@@ -125,7 +123,11 @@ func (l *leg) releaseFIN(now cc.Time) cc.Time {
 	if l.fin.heldUntil == never || l.fin.acknowledged || l.dead || l.other.dead {
 		return never
 	}
-	if now < l.fin.heldUntil && !l.other.sender.Finished() {
+	if delivered := l.other.sender.Acknowledged(); delivered > l.fin.movedTo {
+		l.fin.moving += min(now.Sub(l.fin.movedAt), finHoldMoving/2)
+		l.fin.movedAt, l.fin.movedTo = now, delivered
+	}
+	if now < l.fin.heldUntil && l.fin.moving < finHoldMoving && !l.other.sender.Finished() {
 		return l.fin.heldUntil
 	}
 	l.endpoint.Deliver(now, wire.FIN|wire.ACK, l.receiveOrigin.number(l.received), nil, nil)
@@ -145,30 +147,6 @@ func (c *connection) passReset(now cc.Time) cc.Time {
 }
 
 func (c *connection) idle() bool { return c.legs[LAN].sender.Drained() && c.legs[WAN].sender.Drained() }
-
-// checkApplication probes the application of an idle flow when that is due.
-func (c *connection) checkApplication(now cc.Time) cc.Time {
-	lan := c.legs[LAN]
-	if lan.heardAt >= c.checkedAt {
-		c.checks = 0
-	}
-	due := lan.heardAt.Add(idleCheck)
-	if c.checks > 0 {
-		due = c.checkedAt.Add(checkInterval)
-	} else if lan.fin.seen {
-		due = lan.heardAt.Add(halfClosedCheck)
-	}
-	switch {
-	case now < due:
-		return due
-	case c.checks == checkAttempts:
-		c.close(ErrVanished)
-		return never
-	}
-	c.checks, c.checkedAt = c.checks+1, now
-	lan.sendProbe(now)
-	return now.Add(checkInterval)
-}
 
 func (c *connection) status(now cc.Time) Status {
 	lan, wan := c.legs[LAN], c.legs[WAN]

@@ -46,9 +46,54 @@ func TestFINIsNotHeldUntilItsSenderGivesUp(t *testing.T) {
 	r := newRig(t).connect()
 	r.app.send(r.app.segment(finAck, 0, 0, nil))
 	r.wait(finHold - 1)
-	r.app.expectNothing()
+	if got := r.app.acknowledged(); got != 0 {
+		t.Fatalf("%d acknowledged while the peer is silent", got)
+	}
 	r.wait(1)
 	r.app.expect(wire.ACK, 0, 1, 0)
+}
+
+// acknowledged takes the waiting packets, and returns the most that one acknowledges.
+func (e *end) acknowledged() (most int) {
+	for _, p := range e.take() {
+		_, ack := e.offsets(p)
+		most = max(most, ack)
+	}
+	return most
+}
+
+func TestFINIsNotHeldLongOnASlowPath(t *testing.T) {
+	r := newRig(t).connect()
+	r.app.send(r.app.segment(finAck, 0, 0, stream(0, 9000)))
+	for i, released := range []bool{false, false, false, true} {
+		r.wait(finHoldMoving / 4)
+		r.app.take()
+		r.peer.ack(1000 * (i + 1))
+		if got := r.app.acknowledged(); (got == 9001) != released {
+			t.Fatalf("after %d steps %d is acknowledged", i+1, got)
+		}
+	}
+}
+
+func TestRetriesIntoSilenceRefreshTheRoute(t *testing.T) {
+	r := newRig(t).connect()
+	r.app.write(0, 10)
+	r.app.take()
+	r.wait(time.Second)
+	r.app.expect(wire.ACK, -1, 10, 0)
+}
+
+func TestStreamOutlivesTheSocketThatClosedIt(t *testing.T) {
+	r := newRig(t).connect()
+	r.app.send(r.app.segment(finAck, 0, 0, stream(0, 10)))
+	r.wait(2 * time.Minute)
+	r.app.send(r.app.segment(wire.RST, 11, 0, nil)) // in answer to a probe
+	r.wait(2 * time.Minute)
+	r.wantEnding()
+	if r.peer.ack(11); r.peer.got(wire.RST) {
+		t.Error("the peer was reset")
+	}
+	r.wantEnding(ErrVanished)
 }
 
 func TestOnlyADeliveredStreamIsHandedBack(t *testing.T) {

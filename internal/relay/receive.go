@@ -64,6 +64,11 @@ type inboundFIN struct {
 	// heldUntil is set once all before the FIN has arrived.
 	heldUntil    cc.Time
 	acknowledged bool
+	// moving is how long the other leg has been delivering since then. It last
+	// moved at movedAt, to movedTo.
+	moving  time.Duration
+	movedAt cc.Time
+	movedTo sender.Seq
 }
 
 // expected is RCV.NXT.
@@ -176,7 +181,7 @@ func (l *leg) accept(now cc.Time, seg *wire.Segment, span sender.Range, ack send
 	}
 	switch {
 	case l.fin.seen && l.fin.heldUntil == never && l.fin.at == l.received:
-		l.fin.heldUntil = now.Add(finHold)
+		l.fin.heldUntil, l.fin.movedAt, l.fin.movedTo = now.Add(finHold), now, l.other.sender.Acknowledged()
 		l.other.sender.Close()
 	case seg.Has(wire.FIN):
 		l.ackDue = true

@@ -21,6 +21,8 @@ type outbound struct {
 	// urgentEnd is the offset after the latest urgent byte.
 	urgentEnd    sender.Seq
 	widestWindow cc.Bytes
+	// retriedAt is the time of the latest retransmission or window probe.
+	retriedAt cc.Time
 }
 
 // transmit sends what the sender allows, and returns when it will have more.
@@ -34,6 +36,9 @@ func (l *leg) transmit() cc.Time {
 		if !ok {
 			deadline, _ := l.sender.Deadline()
 			return deadline
+		}
+		if t.Retransmission || t.Start < l.sender.Acknowledged() {
+			l.retriedAt = now
 		}
 		// Every segment of a burst would repeat the first one's urgent pointer.
 		for t.Start < l.urgentEnd && t.Len() > t.MSS {

@@ -13,6 +13,10 @@ const (
 	windowScale = 12
 	// minWindow is open to a stream that holds nothing, however short memory is.
 	minWindow cc.Bytes = 16 << 10
+	// windowStep is the least that a window opens to. Linux counts a shut window
+	// against TCP_USER_TIMEOUT until its next offloaded packet fits whole, so
+	// smaller steps would end a healthy flow on a slow path.
+	windowStep cc.Bytes = 0xffff
 	// minCapacity fits two offloaded packets, so one is read while the other is written.
 	minCapacity cc.Bytes = 128 << 10
 	// headroom is the capacity, in round trips of demand. A sender in slow
@@ -85,7 +89,11 @@ func (l *leg) wantedWindow() cc.Bytes {
 		stats := sink.sender.Stats(l.engine.Clock())
 		l.shortage = shortage{active: short, before: l.shortage.total(&stats), mark: stats.Limited[sender.LimitSupply]}
 	}
-	if wanted = min(wanted, share, 0xffff<<l.scale); wanted < min(l.sender.MSS(), minWindow) {
+	least := windowStep
+	if sink.sender.Unsent() == 0 {
+		least = min(l.sender.MSS(), minWindow) // waiting would free no more
+	}
+	if wanted = min(wanted, share, 0xffff<<l.scale); wanted < least {
 		return 0 // a silly window (RFC 9293, 3.8.6.2.2)
 	}
 	return wanted >> l.scale << l.scale

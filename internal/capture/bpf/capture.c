@@ -22,15 +22,16 @@
 enum device { LAN_DEVICE, WAN_DEVICE };
 
 // How a flow's packets last crossed an interface in one direction. The proxy's
-// packets cross it the same way, so firewalls and routing rules see no change.
+// packets cross it the same way, so they follow every routing rule, and
+// firewalls see no change.
 struct crossing {
 	__u32 ifindex, mark, priority;
-	__u32 ethernet;
+	__u16 ethernet, addresses_known;
+	__u8 addresses[2 * ETH_ALEN];
 };
 
 struct path {
 	struct crossing out, in;
-	__u8 in_addresses[2 * ETH_ALEN];
 	// The SYN's sequence number, and whether a copy of it has gone direct.
 	__be32 isn;
 	__u32 bypassed;
@@ -99,14 +100,16 @@ static __always_inline __u32 device_index(__u32 device)
 static __always_inline void record(struct __sk_buff *skb, bool outbound, bool ethernet, struct path *path)
 {
 	struct crossing *c = outbound ? &path->out : &path->in;
-	__u8 addresses[sizeof(path->in_addresses)] __attribute__((aligned(4))) = {};
+	__u8 addresses[sizeof(c->addresses)] __attribute__((aligned(4))) = {};
 
 	c->ifindex = skb->ifindex;
 	c->mark = skb->mark;
 	c->priority = skb->priority;
 	c->ethernet = ethernet;
-	if (!outbound && ethernet && !bpf_skb_load_bytes(skb, 0, addresses, sizeof(addresses)))
-		__builtin_memcpy(path->in_addresses, addresses, sizeof(addresses));
+	if (ethernet && !bpf_skb_load_bytes(skb, 0, addresses, sizeof(addresses))) {
+		__builtin_memcpy(c->addresses, addresses, sizeof(addresses));
+		c->addresses_known = true;
+	}
 }
 
 // offer reports whether to show the proxy a SYN. It sees each only once: if it
@@ -205,15 +208,18 @@ static __always_inline int reinject(struct __sk_buff *skb, bool outbound)
 	c = outbound ? path->out : path->in;
 	skb->mark = c.mark;
 	skb->priority = c.priority;
-	if (!outbound)
-		__builtin_memcpy(&eth, path->in_addresses, sizeof(path->in_addresses));
+	__builtin_memcpy(&eth, c.addresses, sizeof(c.addresses));
 	if (c.ethernet && (bpf_skb_change_head(skb, sizeof(eth), 0) || bpf_skb_store_bytes(skb, 0, &eth, sizeof(eth), 0)))
 		return TC_ACT_SHOT;
 	if (!outbound) {
 		skb->tc_index = REINJECTED;
 		return bpf_redirect(c.ifindex, BPF_F_INGRESS);
 	}
-	return c.ethernet ? bpf_redirect_neigh(c.ifindex, 0, 0, 0) : bpf_redirect(c.ifindex, 0);
+	// Only an orphan has no next hop on record. Routing it again is second best:
+	// the rules no longer see its arrival interface or its address before NAT.
+	if (c.ethernet && !c.addresses_known)
+		return bpf_redirect_neigh(c.ifindex, 0, 0, 0);
+	return bpf_redirect(c.ifindex, 0);
 }
 
 SEC("tc") int ethernet_egress(struct __sk_buff *skb) { return egress(skb, true); }
