@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"go.yaml.in/yaml/v3"
+	"go.yaml.in/yaml/v4"
 )
 
 // The labels and annotations of a pod. The chart uses the same.
@@ -133,7 +133,7 @@ func (in *injector) editPod(node *yaml.Node) (skipped string, err error) {
 	volumes := ensure(spec, "volumes", yaml.SequenceNode, "")
 	for _, volume := range items(find(parts, "volumes")) {
 		if indexByName(volumes, text(find(volume, "name"))) < 0 {
-			volumes.Content = append(volumes.Content, volume)
+			extend(volumes, volume)
 		}
 	}
 	return "", nil

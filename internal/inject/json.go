@@ -9,7 +9,7 @@ import (
 	"maps"
 	"slices"
 
-	"go.yaml.in/yaml/v3"
+	"go.yaml.in/yaml/v4"
 )
 
 // parseJSON reads one JSON object or several in a row, which is not YAML.

@@ -3,7 +3,7 @@ package inject
 import (
 	"slices"
 
-	"go.yaml.in/yaml/v3"
+	"go.yaml.in/yaml/v4"
 )
 
 // A mapping node's Content alternates keys and values. The readers here take nil, or
@@ -47,6 +47,10 @@ func items(sequence *yaml.Node) []*yaml.Node {
 
 func indexByName(sequence *yaml.Node, name string) int {
 	return slices.IndexFunc(items(sequence), func(item *yaml.Node) bool { return text(find(item, "name")) == name })
+}
+
+func extend(sequence *yaml.Node, more ...*yaml.Node) {
+	sequence.Content = append(sequence.Content, more...)
 }
 
 // ensure returns the value of key, which is to be of the given kind. A missing key is

@@ -1,7 +1,6 @@
 package inject
 
 import (
-	"bytes"
 	"cmp"
 	"crypto/x509"
 	_ "embed"
@@ -9,12 +8,10 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"strconv"
 	"strings"
-	"text/template"
 	"unicode"
 
-	"go.yaml.in/yaml/v3"
+	"go.yaml.in/yaml/v4"
 
 	"github.com/longhaul-proxy/longhaul/cc"
 	"github.com/longhaul-proxy/longhaul/internal/units"
@@ -83,10 +80,11 @@ func (c ControlPlane) check() error {
 	return nil
 }
 
-//go:embed sidecar.yaml.tmpl
-var partsText string
-
-var partsTemplate = template.Must(template.New("sidecar").Funcs(template.FuncMap{"quote": strconv.Quote}).Parse(partsText))
+// partsText is not a text/template: using that package makes the linker keep
+// every exported method in the program.
+//
+//go:embed sidecar.yaml
+var partsText []byte
 
 // partsFor returns a mapping with p's "container" and its "volumes".
 func (s Sidecar) partsFor(p pod) (*yaml.Node, error) {
@@ -94,19 +92,24 @@ func (s Sidecar) partsFor(p pod) (*yaml.Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	var parts bytes.Buffer
-	if err := partsTemplate.Execute(&parts, struct {
-		Sidecar
-		Args           []string
-		FollowsControl bool
-	}{s, args, followsControl}); err != nil {
-		return nil, err
-	}
 	var document yaml.Node
-	if err := yaml.Unmarshal(parts.Bytes(), &document); err != nil {
+	if err := yaml.Unmarshal(partsText, &document); err != nil {
 		return nil, err
 	}
-	return document.Content[0], nil
+	parts := bareCopy(document.Content[0])
+	container, control := find(parts, "container"), find(parts, "control")
+	find(container, "image").Value = s.Image
+	for _, arg := range args {
+		extend(ensure(container, "args", yaml.SequenceNode, ""), &yaml.Node{Kind: yaml.ScalarNode, Style: yaml.DoubleQuotedStyle, Value: arg})
+	}
+	if followsControl {
+		env := find(control, "env")
+		find(env.Content[indexByName(env, "LONGHAUL_XDS_CA_PEM")], "value").Value = s.Control.CA
+		extend(ensure(container, "env", yaml.SequenceNode, "ports"), env.Content...)
+		extend(find(container, "volumeMounts"), items(find(control, "volumeMounts"))...)
+		extend(find(parts, "volumes"), items(find(control, "volumes"))...)
+	}
+	return parts, nil
 }
 
 func (s Sidecar) argsFor(p pod) (args []string, followsControl bool, err error) {

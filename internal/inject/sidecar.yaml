@@ -1,22 +1,12 @@
-{{- /* The same as in charts/longhaul/templates, where the reasons are. */ -}}
+# The same as in charts/longhaul/templates, where the reasons are.
+# partsFor fills in the empty values.
+
 container:
   name: longhaul
-  image: {{ quote .Image }}
+  image: ""
   imagePullPolicy: IfNotPresent
   restartPolicy: Always
-  args:
-  {{- range .Args }}
-    - {{ quote . }}
-  {{- end }}
-  {{- if .FollowsControl }}
-  env:
-    - name: POD_NAME
-      valueFrom: {fieldRef: {fieldPath: metadata.name}}
-    - name: POD_NAMESPACE
-      valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
-    - name: LONGHAUL_XDS_CA_PEM
-      value: {{ quote .Control.CA }}
-  {{- end }}
+  args: []
   ports:
     - {name: longhaul-admin, containerPort: 9470}
   startupProbe:
@@ -43,17 +33,25 @@ container:
   volumeMounts:
     - {name: longhaul-tun, mountPath: /dev/net/tun}
     - {name: longhaul-state, mountPath: /var/lib/longhaul}
-  {{- if .FollowsControl }}
-    - {name: longhaul-token, mountPath: /var/run/secrets/longhaul, readOnly: true}
-  {{- end }}
 volumes:
   - name: longhaul-tun
     hostPath: {path: /dev/net/tun, type: CharDevice}
   - name: longhaul-state
     emptyDir: {}
-{{- if .FollowsControl }}
-  - name: longhaul-token
-    projected:
-      sources:
-        - serviceAccountToken: {audience: longhaul, path: token}
-{{- end }}
+
+# What a sidecar needs besides to follow the control plane.
+control:
+  env:
+    - name: POD_NAME
+      valueFrom: {fieldRef: {fieldPath: metadata.name}}
+    - name: POD_NAMESPACE
+      valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
+    - name: LONGHAUL_XDS_CA_PEM
+      value: ""
+  volumeMounts:
+    - {name: longhaul-token, mountPath: /var/run/secrets/longhaul, readOnly: true}
+  volumes:
+    - name: longhaul-token
+      projected:
+        sources:
+          - serviceAccountToken: {audience: longhaul, path: token}
