@@ -51,7 +51,8 @@ func New(o Options, out io.Writer) (*zap.Logger, error) {
 }
 
 // selective samples repeated warnings and errors only. It spares the routine
-// lines, and the only record of what each flow lost at a shutdown.
+// lines, and the only record of what each flow lost at a shutdown. The proxy
+// words that message; TestLogAndExitStatusTellOfEveryCutFlow in e2e holds the two alike.
 type selective struct {
 	zapcore.Core
 	sampled zapcore.Core
