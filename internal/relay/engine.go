@@ -12,6 +12,7 @@ package relay
 
 import (
 	"container/heap"
+	"hash/maphash"
 	"iter"
 	"maps"
 
@@ -75,6 +76,7 @@ type Engine struct {
 	reassembler *stack.Reassembler
 	budget      budget
 	admission   admission
+	seed        maphash.Seed
 
 	flows map[wire.FlowID]*Flow
 	// ready flows have work to do now, and timers holds those with a deadline.
@@ -90,7 +92,7 @@ type Engine struct {
 func New(config Config) (*Engine, error) {
 	e := &Engine{
 		Config: config, inbox: stack.NewInbox(), budget: budget{limit: config.Memory},
-		admission: newAdmission(), flows: map[wire.FlowID]*Flow{},
+		admission: newAdmission(), seed: maphash.MakeSeed(), flows: map[wire.FlowID]*Flow{},
 	}
 	var err error
 	for side := range e.stacks {

@@ -1,7 +1,7 @@
 package relay
 
 import (
-	"math/rand/v2"
+	"hash/maphash"
 	"time"
 
 	"gvisor.dev/gvisor/pkg/tcpip/seqnum"
@@ -32,7 +32,8 @@ type handshake struct {
 
 // handshakeEnd is what one end has offered, and what we have offered it.
 type handshakeEnd struct {
-	spoke bool
+	// spoke is set by its SYN or SYN-ACK, and answered only by the latter.
+	spoke, answered bool
 	// A server that lost its state answers a repeated SYN with a new number,
 	// and the opener may have taken either.
 	isn, firstISN seqnum.Value
@@ -82,7 +83,7 @@ func (h *handshake) receive(now cc.Time, from Side, p *wire.Packet) {
 		}
 	case p.Has(wire.SYN) && answers, p.Opens() && splittable(&p.Segment) && (!end.spoke || !other.spoke || p.Seq == end.isn):
 		h.relay(now, from, &p.Segment)
-	case !p.Has(wire.SYN) && answers && follows:
+	case !p.Has(wire.SYN) && answers && follows && other.answered:
 		other.isn = p.Ack - 1
 		h.split(now, from, p)
 	case p.Flags&(wire.SYN|wire.ACK) == wire.ACK && follows && !other.spoke:
@@ -108,7 +109,8 @@ func (h *handshake) relay(now cc.Time, from Side, syn *wire.Segment) {
 	if !end.spoke || syn.Seq != end.isn {
 		start := syn.TSVal
 		if !syn.Timestamped {
-			start = rand.Uint32()
+			// An earlier connection in TIME-WAIT must not see the clock go back.
+			start = stack.TimestampClock(maphash.Comparable(h.engine.seed, h.ID)).At(now)
 		}
 		other.clock = stack.NewTimestampClock(now, start)
 	}
@@ -122,7 +124,7 @@ func (h *handshake) relay(now cc.Time, from Side, syn *wire.Segment) {
 	}
 	wantECN := to == WAN && h.policy.ECN
 	if syn.Has(wire.ACK) {
-		end.ecn = syn.Flags&(wire.ECE|wire.CWR) == wire.ECE
+		end.answered, end.ecn = true, syn.Flags&(wire.ECE|wire.CWR) == wire.ECE
 		out.Flags, out.Ack, out.TSEcr = wire.SYN|wire.ACK, syn.Ack, other.options.TSVal
 		out.Scales, out.SACKPermitted, out.Timestamped = other.options.Scales, other.options.SACKPermitted, other.options.Timestamped
 		if other.offeredECN = wantECN && other.ecn; other.offeredECN {

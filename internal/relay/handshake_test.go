@@ -182,3 +182,33 @@ func TestOrphanIsResetAtBothEnds(t *testing.T) {
 	r.peer.send(r.peer.segment(wire.RST|wire.ACK, 0, 0, nil))
 	r.wantEnding(nil)
 }
+
+// A server that is waiting for the last ACK answers any stray segment with an ACK.
+func TestOnlyTheOpenerCompletesAHandshake(t *testing.T) {
+	r := newRig(t)
+	r.peer.send(r.peer.syn(wire.SYN))
+	r.app.send(r.app.syn(wire.SYN | wire.ACK))
+	r.app.take()
+	r.app.ack(0)
+	r.app.send(r.app.syn(wire.SYN | wire.ACK))
+	r.app.expectNothing()
+	if got := r.flow().Status().State; got != Connecting {
+		t.Errorf("state %d, though the peer has acknowledged nothing", got)
+	}
+}
+
+// A server in TIME-WAIT turns down a SYN whose timestamp has gone back.
+func TestTimestampsRiseAcrossConnectionsOfAnEndWithoutThem(t *testing.T) {
+	r := newRig(t)
+	r.peer.options.Timestamped = false
+	var last uint32
+	for i := range 3 {
+		r.peer.send(r.peer.syn(wire.SYN))
+		got := r.app.expect(wire.SYN, -1, 0, 0).TSVal
+		if i > 0 && got-last != 10_000 {
+			t.Errorf("TSval moved by %d in 10 s", int32(got-last))
+		}
+		last = got
+		r.wait(10 * time.Second)
+	}
+}
