@@ -137,6 +137,18 @@ func TestInterfaceChanges(t *testing.T) {
 			})(w)
 			works(w)
 		}},
+		scenario{name: "made again while both ends wait", only: isEthernet, want: "ok", prepare: bridgeUplink, run: func(w *world) {
+			app, peer := w.connectApp()
+			w.want("at first", chat(app, peer), "ok")
+			time.Sleep(100 * ms) // the last ACK must be out
+			w.setOutage(true)
+			app.say("hello")
+			time.Sleep(100 * ms)
+			w.ip(w.Near.Edge, "link del br0")
+			bridgeUplink(w)
+			w.setOutage(false)
+			w.see("%s", peer.hear("hello"))
+		}},
 	)
 }
 

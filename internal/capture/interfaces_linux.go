@@ -171,8 +171,10 @@ func (c *Capture) update(link netlink.Link) (_ Interface, differs bool, err erro
 		if h.Name != attrs.Name || h.index == attrs.Index && h.MTU == attrs.MTU {
 			continue
 		}
-		if h.MTU = attrs.MTU; h.index != attrs.Index {
+		h.MTU = attrs.MTU
+		if old := h.index; old != attrs.Index {
 			err = errors.Join(h.detach(), c.attachHook(h, link))
+			err = errors.Join(err, c.moveArrivals(old, h.Interface))
 		}
 		return h.Interface, true, err
 	}

@@ -69,11 +69,33 @@ func (c *Capture) Claim(id wire.FlowID) (Interface, error) {
 
 // Adopt captures a connection that is already open.
 func (c *Capture) Adopt(id wire.FlowID, on Interface) error {
-	crossing := tcCrossing{Ifindex: uint32(on.index)}
-	if on.ethernet {
+	return c.objects.Flows.Update(flowKey(id), &tcPath{Out: on.crossing(), In: on.crossing()}, ebpf.UpdateNoExist)
+}
+
+func (i Interface) crossing() tcCrossing {
+	crossing := tcCrossing{Ifindex: uint32(i.index)}
+	if i.ethernet {
 		crossing.Ethernet = 1
 	}
-	return c.objects.Flows.Update(flowKey(id), &tcPath{Out: crossing, In: crossing}, ebpf.UpdateNoExist)
+	return crossing
+}
+
+// moveArrivals keeps the applications within reach when an interface is made
+// again. Their next packets then show the way out.
+func (c *Capture) moveArrivals(oldIndex int, to Interface) error {
+	var key tcFlowKey
+	var path tcPath
+	flows := c.objects.Flows.Iterate()
+	for flows.Next(&key, &path) {
+		if int(path.In.Ifindex) != oldIndex {
+			continue
+		}
+		path.In.Ifindex, path.In.Ethernet = to.crossing().Ifindex, to.crossing().Ethernet
+		if err := c.objects.Flows.Update(&key, &path, ebpf.UpdateExist); err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
+			return fmt.Errorf("move a flow to the new interface: %w", err)
+		}
+	}
+	return flows.Err()
 }
 
 // Release lets a connection's packets go direct from now on.
