@@ -82,11 +82,30 @@ func TestCloses(t *testing.T) {
 			w.eventually("the FIN is acknowledged", acknowledged)
 			w.see("acknowledged %v", acknowledged())
 		})},
+		scenario{name: "by an impatient writer, behind a closed window", slow: true, want: "98304 EOF; thanks then EOF", run: func(w *world) {
+			w.check(w.client.Sysctl("net.ipv4.tcp_retries2=3"))
+			c, s := closeBehindAShutWindow(w)
+			time.Sleep(8 * time.Second)
+			n, end := s.drain()
+			s.say("thanks")
+			w.check(s.Close())
+			w.see("%d %s; %s", n, end, c.rest())
+		}},
 		scenario{name: "write to a closed peer", want: "EOF; EPIPE", run: onConnection(func(w *world, c, s socket) {
 			w.check(s.Close())
 			w.see("%s; %s", c.rest(), c.writeUntilError())
 		})},
 	)
+}
+
+// closeBehindAShutWindow has the client finish a stream that is too long for the
+// server's buffer, and short enough for the proxy's.
+func closeBehindAShutWindow(w *world) (c, s socket) {
+	l := w.listen(socketOption(unix.SO_RCVBUF, 16<<10))
+	c, s = w.dial(l.AddrPort(), socketOption(unix.SO_SNDBUF, 256<<10)), w.accept(l)
+	w.check(lab.NewStream(0).Send(c, 96*KiB))
+	w.check(c.CloseWrite())
+	return c, s
 }
 
 func sendAndClose(w *world, from, to socket) {
@@ -325,6 +344,15 @@ func TestKeepalives(t *testing.T) {
 			w.check(lab.NewStream(0).Send(c, 96*KiB))
 			time.Sleep(7 * time.Second)
 			w.check(c.CloseWrite())
+			n, end := s.drain()
+			w.see("%d %s", n, end)
+		}},
+		scenario{name: "spare a stream whose writer has left", slow: true, want: "98304 EOF", run: func(w *world) {
+			w.check(w.client.Sysctl("net.ipv4.tcp_fin_timeout=1"))
+			c, s := closeBehindAShutWindow(w)
+			w.check(c.Close())
+			s.set(keepalive...)
+			time.Sleep(36 * time.Second) // the proxy acknowledges the FIN after 30
 			n, end := s.drain()
 			w.see("%d %s", n, end)
 		}},

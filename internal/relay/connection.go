@@ -1,12 +1,10 @@
 package relay
 
 import (
-	"cmp"
 	"fmt"
 	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
-	"github.com/longhaul-proxy/longhaul/internal/sender"
 	"github.com/longhaul-proxy/longhaul/internal/wire"
 )
 
@@ -17,9 +15,6 @@ const (
 	// finHoldMoving bounds it while data is getting through. The FIN's sender
 	// cannot see that, and its TCP_USER_TIMEOUT would end a healthy flow.
 	finHoldMoving = 2 * time.Second
-	// resetPatience is how long, beyond a few round trips, a reset waits behind
-	// data that is not moving.
-	resetPatience = time.Second
 )
 
 // connection is a flow that has been split into two legs.
@@ -27,12 +22,7 @@ type connection struct {
 	*Flow
 	legs [2]*leg
 
-	// After one end has reset, the other is given what was accepted for it. The
-	// reset follows then, or at resetAt if it has not moved beyond resetMark.
-	survivor  *leg
-	resetAt   cc.Time
-	resetMark sender.Seq
-
+	aftermath
 	inquiry inquiry
 }
 
@@ -63,30 +53,10 @@ func (c *connection) receive(now cc.Time, from Side, p *wire.Packet) {
 	switch {
 	case l.dead:
 	case p.Kind == wire.TooBig:
-		l.tooBig(p)
+		l.tooBig(now, p)
 	case l.receive(now, &p.Segment):
-		c.reset(now, l)
+		c.reset(now, l, &p.Segment)
 	}
-}
-
-// reset answers a reset from l's end.
-func (c *connection) reset(now cc.Time, l *leg) {
-	l.dead = true
-	switch {
-	case l.other.dead:
-		c.close(ResetError{By: cmp.Or(c.survivor, l.other).other.side})
-	case l.side == LAN && c.inquiry.pending(l) && (c.idle() || l.fin.acknowledged):
-		// Only our question drew it. What the application left is delivered, and
-		// the peer finds out as it would have.
-	default:
-		c.survivor = l.other
-		c.awaitSurvivor(now)
-	}
-}
-
-func (c *connection) awaitSurvivor(now cc.Time) {
-	s := c.survivor.sender
-	c.resetMark, c.resetAt = s.Acknowledged(), now.Add(resetPatience+4*s.SmoothedRTT())
 }
 
 func (c *connection) serve(now cc.Time) cc.Time {
@@ -98,6 +68,9 @@ func (c *connection) serve(now cc.Time) cc.Time {
 		if !l.dead && (l.ackDue || !l.other.dead && l.windowUpdateDue()) {
 			l.acknowledge(now)
 		}
+		if l.starved() {
+			deadline = earliest(deadline, now.Add(starvedCheck))
+		}
 		if err := l.sender.Err(); err != nil {
 			c.Abort(fmt.Errorf("%s leg: %w", l.side, err))
 			return never
@@ -106,11 +79,8 @@ func (c *connection) serve(now cc.Time) cc.Time {
 	switch {
 	case c.survivor != nil:
 		return earliest(deadline, c.passReset(now))
-	case lan.sender.Finished() && wan.sender.Finished():
+	case c.finished():
 		c.close(nil)
-		return never
-	case lan.dead && wan.sender.Drained():
-		c.close(ErrVanished)
 		return never
 	case c.idle():
 		return earliest(deadline, c.checkApplication(now))
@@ -120,9 +90,10 @@ func (c *connection) serve(now cc.Time) cc.Time {
 
 // releaseFIN acknowledges the end's FIN if it is time, and else returns when it will be.
 func (l *leg) releaseFIN(now cc.Time) cc.Time {
-	if l.fin.heldUntil == never || l.fin.acknowledged || l.dead || l.other.dead {
+	if !l.fin.arrived() || l.fin.acknowledged || l.dead || l.other.dead {
 		return never
 	}
+	l.fin.blocked = l.fin.blocked || l.other.endShut
 	if delivered := l.other.sender.Acknowledged(); delivered > l.fin.movedTo {
 		l.fin.moving += min(now.Sub(l.fin.movedAt), finHoldMoving/2)
 		l.fin.movedAt, l.fin.movedTo = now, delivered
@@ -131,19 +102,12 @@ func (l *leg) releaseFIN(now cc.Time) cc.Time {
 		return l.fin.heldUntil
 	}
 	l.endpoint.Deliver(now, wire.FIN|wire.ACK, l.receiveOrigin.number(l.received), nil, nil)
-	l.fin.acknowledged, l.ackDue = true, true
+	l.fin.acknowledged, l.fin.blocked, l.ackDue = true, false, true
 	return never
 }
 
-func (c *connection) passReset(now cc.Time) cc.Time {
-	s := c.survivor.sender
-	if s.Acknowledged() > c.resetMark {
-		c.awaitSurvivor(now)
-	}
-	if s.Drained() || now >= c.resetAt {
-		c.Abort(ResetError{By: c.survivor.side.other()})
-	}
-	return c.resetAt
+func (c *connection) finished() bool {
+	return c.legs[LAN].sender.Finished() && c.legs[WAN].sender.Finished()
 }
 
 func (c *connection) idle() bool { return c.legs[LAN].sender.Drained() && c.legs[WAN].sender.Drained() }

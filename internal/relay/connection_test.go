@@ -83,6 +83,18 @@ func TestRetriesIntoSilenceRefreshTheRoute(t *testing.T) {
 	r.app.expect(wire.ACK, -1, 10, 0)
 }
 
+func TestPeerThatMissesOurACKsRefreshesTheRoute(t *testing.T) {
+	r := newRig(t).connect()
+	r.peer.write(0, 20)
+	r.app.ack(20)
+	r.wait(time.Second)
+	r.app.take()
+	r.peer.write(0, 10)
+	r.app.expect(wire.ACK, 19, 0, 0)
+	r.peer.write(0, 10)
+	r.app.expectNothing()
+}
+
 func TestStreamOutlivesTheSocketThatClosedIt(t *testing.T) {
 	r := newRig(t).connect()
 	r.app.send(r.app.segment(finAck, 0, 0, stream(0, 10)))
@@ -145,12 +157,17 @@ func TestDuplicatesAreReported(t *testing.T) {
 	r.peer.wantSACK(r.peer.expect(wire.ACK, 0, 100, 0), 0, 50, 200, 300)
 	r.peer.write(200, 50)
 	r.peer.wantSACK(r.peer.expect(wire.ACK, 0, 100, 0), 200, 250, 200, 300)
+
+	r.peer.write(400, 100)
+	r.peer.take()
+	r.peer.write(200, 50)
+	r.peer.wantSACK(r.peer.expect(wire.ACK, 0, 100, 0), 200, 250, 200, 300, 400, 500)
 }
 
 func TestResetFollowsTheDataBeforeIt(t *testing.T) {
 	r := newRig(t).connect()
 	r.app.write(0, 10)
-	r.app.send(r.app.segment(wire.RST, 10, 0, nil))
+	r.app.send(r.app.segment(wire.RST|wire.ACK, 10, 0, nil))
 	r.peer.expect(wire.ACK, 0, 0, 10)
 	r.peer.ack(10)
 	r.peer.expect(wire.RST|wire.ACK, 10, 0, 0)
@@ -162,7 +179,7 @@ func TestResetDoesNotWaitForAStalledReader(t *testing.T) {
 	r.app.window = 0
 	r.app.ack(0)
 	r.peer.send(r.peer.segment(finAck, 0, 0, stream(0, 10)))
-	r.peer.send(r.peer.segment(wire.RST, 11, 0, nil))
+	r.peer.send(r.peer.segment(wire.RST|wire.ACK, 11, 0, nil))
 	r.wait(2 * resetPatience)
 	got := r.app.take()
 	if slices.ContainsFunc(got, func(p wire.Packet) bool { return p.Has(wire.FIN) }) || !got[len(got)-1].Has(wire.RST) {
@@ -269,6 +286,14 @@ func TestMarkIsEchoedUntilCWR(t *testing.T) {
 		r.peer.send(seg)
 		r.peer.expect(wire.ACK|step.echo, 0, i+1, 0)
 	}
+
+	marked := r.peer.segment(wire.ACK, 5, 0, stream(5, 1))
+	marked.ECN = wire.CE
+	r.peer.send(marked)
+	r.peer.send(r.peer.segment(wire.ACK|wire.CWR, 6, 0, nil)) // some stacks do not wait for data
+	r.peer.take()
+	r.peer.write(6, 1)
+	r.peer.expect(wire.ACK, 0, 7, 0)
 }
 
 func TestTooBigMustQuoteDataInFlight(t *testing.T) {
@@ -289,5 +314,10 @@ func TestTooBigMustQuoteDataInFlight(t *testing.T) {
 	}
 	if tooBig(0, 68); r.flow().Status().WAN.MSS != 500 {
 		t.Errorf("MSS %d, want the floor of 500", r.flow().Status().WAN.MSS)
+	}
+	r.peer.ack(3000)
+	r.wait(10 * time.Minute)
+	if r.app.write(3000, 10); r.flow().Status().WAN.MSS != 1448 {
+		t.Errorf("MSS %d ten minutes later, want the full size tried again", r.flow().Status().WAN.MSS)
 	}
 }

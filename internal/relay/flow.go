@@ -84,8 +84,8 @@ var (
 	ErrAsymmetric = errors.New("the handshake was answered by another path")
 )
 
-// ErrVanished ends an idle flow whose application no longer has the connection.
-var ErrVanished = errors.New("the application's socket is gone")
+// ErrVanished ends a flow, with nothing lost, of which one end no longer has the connection.
+var ErrVanished = errors.New("an end's socket is gone")
 
 // ResetError ends a flow that one of its ends reset.
 type ResetError struct{ By Side }

@@ -57,11 +57,13 @@ func (c *connection) checkApplication(now cc.Time) cc.Time {
 }
 
 // refreshRoute draws a packet from the application when the WAN leg retries into
-// silence. That leg goes the way that the application's last packet went, and
-// the route or the next hop may have changed since.
+// silence, or the peer repeats what we have acknowledged. That leg goes the way
+// that the application's last packet went, and the route or the next hop may
+// have changed since.
 func (c *connection) refreshRoute(now cc.Time) {
-	wan := c.legs[WAN]
-	if wan.retriedAt > c.inquiry.askedAt && wan.retriedAt.Sub(wan.heardAt) >= routeDoubt {
-		c.inquiry.ask(now, c.legs[LAN])
+	lan, wan, askedAt := c.legs[LAN], c.legs[WAN], c.inquiry.askedAt
+	unanswered := wan.retriedAt > askedAt && wan.retriedAt.Sub(wan.heardAt) >= routeDoubt
+	if unanswered || wan.repeatedAt.Sub(max(lan.heardAt, askedAt)) >= routeDoubt && lan.sender.Drained() {
+		c.inquiry.ask(now, lan)
 	}
 }

@@ -3,6 +3,7 @@ package relay
 import (
 	"cmp"
 	"math/rand/v2"
+	"time"
 
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/seqnum"
@@ -21,6 +22,8 @@ const (
 	minMSS, maxMSS = 48, 15000
 	// No ICMP error lowers the path MTU below these, as in Linux.
 	minMTU4, minMTU6 = 552, header.IPv6MinimumMTU
+	// pathMTULifetime is how long an ICMP error holds (RFC 1191, 6.3).
+	pathMTULifetime = 10 * time.Minute
 	// maxBurstSegments keeps a tiny MSS from making one write thousands of packets.
 	maxBurstSegments = 128
 	// maxBurst is 64 KiB less the largest headers that we write.
@@ -55,7 +58,9 @@ type leg struct {
 	scale, endScale       uint8
 	clock                 stack.TimestampClock
 	agreedMSS             int
-	pathMTU               int // zero until an ICMP error says
+	// pathMTU is zero unless an ICMP error said it, at pathMTUAt.
+	pathMTU   int
+	pathMTUAt cc.Time
 
 	outbound
 	inbound
@@ -80,7 +85,7 @@ func newLeg(now cc.Time, h *handshake, side Side) (*leg, error) {
 
 	l.outbound = outbound{
 		sendOrigin: origin(opposite.isn + 1), queue: byteQueue{budget: &h.engine.budget},
-		marking: opposite.marking, widestWindow: cc.Bytes(end.window),
+		marking: opposite.marking, widestWindow: cc.Bytes(end.window), resetFlags: wire.RST | wire.ACK,
 	}
 	l.inbound = inbound{
 		receiveOrigin: origin(end.isn + 1), edge: synWindow,
@@ -129,7 +134,7 @@ func (l *leg) mss() cc.Bytes {
 func (l *leg) resize() { l.sender.SetMSS(l.mss()) }
 
 // tooBig believes an ICMP error only if it quotes data in flight (RFC 5927).
-func (l *leg) tooBig(p *wire.Packet) {
+func (l *leg) tooBig(now cc.Time, p *wire.Packet) {
 	quoted := l.sendOrigin.offset(p.Seq, l.sender.Acknowledged())
 	if quoted < l.sender.Acknowledged() || quoted >= l.sender.Sent() {
 		return
@@ -139,7 +144,14 @@ func (l *leg) tooBig(p *wire.Packet) {
 		floor = minMTU4
 	}
 	if mtu := max(p.MTU, floor); l.pathMTU == 0 || mtu < l.pathMTU {
-		l.pathMTU = mtu
+		l.pathMTU, l.pathMTUAt = mtu, now
+		l.resize()
+	}
+}
+
+func (l *leg) agePathMTU() {
+	if l.pathMTU != 0 && l.engine.Clock().Sub(l.pathMTUAt) >= pathMTULifetime {
+		l.pathMTU = 0
 		l.resize()
 	}
 }

@@ -50,10 +50,14 @@ type inbound struct {
 	echoMark bool
 	// awaitsProbe is set while the end's keepalive waits for the other end's answer.
 	awaitsProbe bool
+	// unheard is set once the end has written to another that has reset.
+	unheard bool
 
 	recent                uint32 // RFC 7323's TS.Recent
 	recentAt              cc.Time
 	challengedAt, heardAt cc.Time
+	// repeatedAt is when the end last resent what had been acknowledged.
+	repeatedAt cc.Time
 }
 
 // inboundFIN is acknowledged only once the other end has acknowledged it, so
@@ -64,12 +68,18 @@ type inboundFIN struct {
 	// heldUntil is set once all before the FIN has arrived.
 	heldUntil    cc.Time
 	acknowledged bool
+	// blocked is set if it has been held behind a shut window. Its sender is then
+	// shown one too, since Linux does not give up on what it resends into that.
+	blocked bool
 	// moving is how long the other leg has been delivering since then. It last
 	// moved at movedAt, to movedTo.
 	moving  time.Duration
 	movedAt cc.Time
 	movedTo sender.Seq
 }
+
+// arrived reports whether the FIN and all before it have.
+func (f *inboundFIN) arrived() bool { return f.heldUntil != never }
 
 // expected is RCV.NXT.
 func (l *leg) expected() sender.Seq {
@@ -111,7 +121,7 @@ func (l *leg) receiveControl(now cc.Time, seg *wire.Segment, start sender.Seq) (
 	if seg.Has(wire.RST) && (start < l.received || start > l.edge+1) {
 		return false
 	}
-	if l.fin.heldUntil != never && start <= l.received+1 {
+	if l.fin.arrived() && start <= l.received+1 {
 		start = l.expected() // an end may or may not count its FIN
 	}
 	verdict := l.endpoint.Deliver(now, seg.Flags&(wire.RST|wire.SYN), l.receiveOrigin.number(start), nil, nil)
@@ -135,6 +145,9 @@ func (l *leg) receiveProbe(now cc.Time) {
 		l.ackDue = true
 		return
 	}
+	// Once its FIN is acknowledged that end may go, so we answer for it while we
+	// hold its data.
+	l.ackDue = l.ackDue || l.other.fin.acknowledged && !l.sender.Finished()
 	l.awaitsProbe = true
 	l.other.sendProbe(now)
 }
@@ -150,7 +163,7 @@ func (l *leg) receiveOld(now cc.Time, seg *wire.Segment, span sender.Range) {
 		return
 	}
 	if span.End <= l.received {
-		l.duplicate = span
+		l.duplicate, l.repeatedAt = span, now
 	}
 	l.acknowledge(now)
 }
@@ -168,29 +181,35 @@ func (l *leg) accept(now cc.Time, seg *wire.Segment, span sender.Range, ack send
 	}
 	l.receiveAck(now, seg, ack)
 	if l.other.dead {
+		l.unheard = l.unheard || span.Len() > 0 && span.End > l.received
 		return
 	}
+	l.echoMark = l.echoMark && !seg.Has(wire.CWR)
 	if seg.Has(wire.URG) && seg.Urgent > 0 {
 		l.other.urgentEnd = max(l.other.urgentEnd, span.Start+sender.Seq(seg.Urgent))
 	}
 	if span.Len() > 0 {
 		l.receiveData(now, seg, span)
 	}
-	if seg.Has(wire.FIN) && span.End <= l.edge && span.End >= l.received && l.fin.heldUntil == never {
+	if seg.Has(wire.FIN) && span.End <= l.edge && span.End >= l.received && !l.fin.arrived() {
 		l.fin.seen, l.fin.at = true, span.End
 	}
 	switch {
-	case l.fin.seen && l.fin.heldUntil == never && l.fin.at == l.received:
+	case l.fin.seen && l.fin.at < l.received:
+		l.fin.seen = false // it was a stray, since the stream went on past it
+	case l.fin.seen && !l.fin.arrived() && l.fin.at == l.received:
 		l.fin.heldUntil, l.fin.movedAt, l.fin.movedTo = now.Add(finHold), now, l.other.sender.Acknowledged()
 		l.other.sender.Close()
 	case seg.Has(wire.FIN):
-		l.ackDue = true
+		if l.ackDue = true; l.fin.acknowledged {
+			l.repeatedAt = now
+		}
 	}
 }
 
 // finCount is the sequence space that a FIN which has arrived in order takes.
 func (l *leg) finCount() sender.Seq {
-	if l.fin.heldUntil != never {
+	if l.fin.arrived() {
 		return 1
 	}
 	return 0
@@ -201,7 +220,7 @@ func (l *leg) receiveAck(now cc.Time, seg *wire.Segment, cumulative sender.Seq) 
 		Cumulative: cumulative, Window: cc.Bytes(seg.Window) << l.endScale,
 		Marked: seg.Has(wire.ECE), Piggybacked: len(seg.Payload) > 0 || seg.Has(wire.FIN),
 	}
-	l.widestWindow = max(l.widestWindow, ack.Window)
+	l.widestWindow, l.endShut = max(l.widestWindow, ack.Window), ack.Window == 0
 	var blocks [header.TCPMaxSACKBlocks]sender.Range
 	if l.sack {
 		for i, b := range seg.SACK() {
@@ -223,16 +242,14 @@ func (l *leg) receiveAck(now cc.Time, seg *wire.Segment, cumulative sender.Seq) 
 
 func (l *leg) receiveData(now cc.Time, seg *wire.Segment, span sender.Range) {
 	l.ackDue = true
-	if l.ecn {
-		l.echoMark = seg.ECN == wire.CE || l.echoMark && !seg.Has(wire.CWR)
-	}
+	l.echoMark = l.echoMark || l.ecn && seg.ECN == wire.CE
 	fresh := sender.Range{Start: max(span.Start, l.received), End: min(span.End, l.edge)}
-	if l.fin.seen {
+	if l.fin.arrived() {
 		fresh.End = min(fresh.End, l.fin.at)
 	}
 	inOrder := fresh.Start == l.received
 	if span.Start < l.received {
-		l.duplicate = sender.Range{Start: span.Start, End: min(span.End, l.received)}
+		l.duplicate, l.repeatedAt = sender.Range{Start: span.Start, End: min(span.End, l.received)}, now
 	} else if !inOrder && l.sack && l.endpoint.Holds(l.block(span)) {
 		l.duplicate, fresh = span, sender.Range{}
 	}

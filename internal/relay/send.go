@@ -21,6 +21,10 @@ type outbound struct {
 	// urgentEnd is the offset after the latest urgent byte.
 	urgentEnd    sender.Seq
 	widestWindow cc.Bytes
+	// endShut is set if the end's latest window was zero.
+	endShut bool
+	// resetFlags keep the kind of a reset that is passed on.
+	resetFlags wire.Flags
 	// retriedAt is the time of the latest retransmission or window probe.
 	retriedAt cc.Time
 }
@@ -30,6 +34,7 @@ func (l *leg) transmit() cc.Time {
 	if l.dead {
 		return never
 	}
+	l.agePathMTU()
 	for range burstsPerTurn {
 		now := l.engine.Clock()
 		t, ok := l.sender.Next(now)
@@ -99,7 +104,7 @@ func (l *leg) header(now cc.Time, flags wire.Flags, at sender.Seq) (*wire.Segmen
 func (l *leg) acknowledge(now cc.Time) {
 	if seg, ok := l.header(now, wire.ACK, l.sender.Position()); ok {
 		if l.sack && l.duplicate.Len() > 0 {
-			seg.PrependSACK(l.block(l.duplicate))
+			seg.ReportDuplicate(l.block(l.duplicate))
 		}
 		l.engine.send(l.side, seg)
 	}
@@ -109,25 +114,6 @@ func (l *leg) acknowledge(now cc.Time) {
 // sendProbe sends a keepalive.
 func (l *leg) sendProbe(now cc.Time) {
 	if seg, ok := l.header(now, wire.ACK, l.sender.Acknowledged()-1); ok {
-		l.engine.send(l.side, seg)
-	}
-}
-
-// sendReset resets the end. That takes the exact number that it expects, which
-// is one of two unless data in flight is lost. In that case its challenge goes
-// direct to the other end, which by then answers with the right one.
-func (l *leg) sendReset(now cc.Time) {
-	acknowledged, position := l.sender.Acknowledged(), l.sender.Position()
-	l.sendResetAt(now, acknowledged)
-	if position != acknowledged {
-		l.sendResetAt(now, position)
-	}
-}
-
-func (l *leg) sendResetAt(now cc.Time, at sender.Seq) {
-	if seg, ok := l.header(now, wire.RST|wire.ACK, at); ok {
-		seg.Window = 0
-		seg.ClearSACK()
 		l.engine.send(l.side, seg)
 	}
 }

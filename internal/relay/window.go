@@ -28,6 +28,9 @@ const (
 	minEpoch = 2500 * time.Microsecond
 	// unknownRTT stands in when a handshake gave no sample.
 	unknownRTT = 200 * time.Millisecond
+	// starvedCheck is how often a stream that is waiting for other flows' memory
+	// looks for it. Its end's own probes come up to two minutes apart.
+	starvedCheck = 500 * time.Millisecond
 )
 
 // demand sizes a receive window by how fast the other leg takes the data away.
@@ -114,9 +117,15 @@ func (l *leg) advertise() uint16 {
 		// An end waits for a shut window for ever, but not for data that we drop.
 		window = wanted
 	}
+	if l.fin.blocked {
+		window = 0
+	}
 	l.shut = window>>l.scale == 0
 	return uint16(window >> l.scale)
 }
+
+// starved reports whether the window is shut with nothing of its own to free.
+func (l *leg) starved() bool { return l.shut && !l.fin.arrived() && l.other.sender.Drained() }
 
 // windowUpdateDue reports whether the window has grown enough to be worth a
 // segment of its own: the end may be waiting, and would gain half as much again.
@@ -129,5 +138,5 @@ func (l *leg) windowUpdateDue() bool {
 	if l.other.sender.Unsent() == 0 {
 		worthwhile = 1 // nothing else will prompt it
 	}
-	return !l.fin.seen && offered <= wanted/3*2 && wanted-offered >= worthwhile && (l.received > 0 || l.shut)
+	return !l.fin.arrived() && offered <= wanted/3*2 && wanted-offered >= worthwhile && (l.received > 0 || l.shut)
 }

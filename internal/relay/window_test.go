@@ -158,3 +158,21 @@ func TestQueueAgainstASlice(t *testing.T) {
 		}
 	}
 }
+
+func TestWindowReopensWhenOtherFlowsFreeMemory(t *testing.T) {
+	for _, flags := range []wire.Flags{wire.ACK, finAck} {
+		r := newRig(t).connect()
+		others := r.budget.limit - r.budget.used
+		r.budget.used += others
+		r.app.send(r.app.segment(flags, 0, 0, stream(0, 10)))
+		if p := r.app.expect(wire.ACK, 0, 0, 0); p.Window != 0 {
+			t.Fatalf("window %d with no memory", p.Window)
+		}
+		r.wait(time.Minute)
+		r.budget.used -= others
+		r.wait(time.Second)
+		if p := r.app.expect(wire.ACK, 0, 0, 0); p.Window == 0 {
+			t.Error("the window stays shut")
+		}
+	}
+}

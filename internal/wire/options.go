@@ -49,6 +49,18 @@ func (o *Options) PrependSACK(b Block) {
 	o.blocks[0] = b
 }
 
+// ReportDuplicate puts b first as a D-SACK. A block that contains it must come
+// next, or b would read as news (RFC 2883, 4).
+func (o *Options) ReportDuplicate(b Block) {
+	for i, held := range o.SACK() {
+		if held.Contains(b) {
+			copy(o.blocks[1:i+1], o.blocks[:i])
+			o.blocks[0] = held
+		}
+	}
+	o.PrependSACK(b)
+}
+
 // parse keeps what precedes a malformed option, as Linux does.
 func (o *Options) parse(b []byte) {
 	for len(b) > 0 && b[0] != header.TCPOptionEOL {
