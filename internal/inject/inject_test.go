@@ -196,6 +196,13 @@ func TestScalarsKeepTheirValues(t *testing.T) {
 	}
 }
 
+func TestLongLinesAreNotWrapped(t *testing.T) {
+	line := "    note: " + strings.Repeat("word ", 40) + "end\n"
+	if out := rewrite(t, podHead+"metadata:\n  annotations:\n"+line+appSpec, standalone); !strings.Contains(out, line) {
+		t.Errorf("got:\n%s", out)
+	}
+}
+
 func TestSecondRunUpgradesAndKeepsResources(t *testing.T) {
 	tuned := strings.Replace(rewrite(t, podHead+appSpec, standalone), "512Mi", "2Gi", 1)
 	newer := Sidecar{Image: "longhaul:2", Remotes: []string{"10.9.0.0/16, fd00::/48"}, Algorithm: "ctcp", ExtraArgs: []string{"--log-flows"}}
@@ -260,6 +267,8 @@ func TestErrorsNameTheCause(t *testing.T) {
 		{"a: 1\n---\nb: 1\nc: d: e\n", standalone, "line 4"},
 		{"a: 1\n---\nb: 1\nb: 2\n", standalone, `line 4: mapping key "b" already defined`},
 		{"a: 1\n--- {b: 1}\n", standalone, "a line of its own"},
+		{"a: 1\nb: Z\xfcrich\n", standalone, "line 2 is not valid Unicode"},
+		{"{\n\"b\": \"Z\xfcrich\"}", standalone, "line 2 is not valid Unicode"},
 		{"a: &a [*a]", standalone, "contains itself"},
 		{multiplying, standalone, "excessive aliasing"},
 		{"", Sidecar{}, "the image"},

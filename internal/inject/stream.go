@@ -10,6 +10,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"go.yaml.in/yaml/v4"
 	"golang.org/x/text/encoding/unicode"
@@ -30,6 +31,9 @@ func editStream(stream []byte, edit editFunc) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := checkUTF8(stream); err != nil {
+		return nil, err
+	}
 	if documents, ok := parseJSON(stream); ok {
 		return editJSON(documents, edit)
 	}
@@ -48,6 +52,16 @@ func editStream(stream []byte, edit editFunc) ([]byte, error) {
 		start = at[1]
 	}
 	return out, nil
+}
+
+// checkUTF8 also guards JSON, whose decoder would replace stray bytes in silence.
+func checkUTF8(stream []byte) error {
+	for i, line := range bytes.Split(stream, lf) {
+		if !utf8.Valid(line) {
+			return fmt.Errorf("line %d is not valid Unicode; save the file as UTF-8", i+1)
+		}
+	}
+	return nil
 }
 
 func editYAML(source []byte, edit editFunc) ([]byte, error) {
@@ -116,13 +130,12 @@ func formatYAML(document *yaml.Node, compact bool) ([]byte, error) {
 
 func encode(node *yaml.Node, compact bool) ([]byte, error) {
 	var out bytes.Buffer
-	encoder := yaml.NewEncoder(&out)
-	encoder.SetIndent(2)
-	if compact {
-		encoder.CompactSeqIndent()
+	dumper, err := yaml.NewDumper(&out, yaml.WithV3Defaults(), yaml.WithIndent(2), yaml.WithCompactSeqIndent(compact), yaml.WithLineWidth(-1))
+	if err != nil {
+		return nil, err
 	}
 	var want, got any
-	if err := errors.Join(encoder.Encode(node), encoder.Close(), node.Decode(&want)); err != nil {
+	if err := errors.Join(dumper.Dump(node), dumper.Close(), node.Decode(&want)); err != nil {
 		return nil, err
 	}
 	if err := yaml.Unmarshal(out.Bytes(), &got); err != nil || !reflect.DeepEqual(got, want) {
