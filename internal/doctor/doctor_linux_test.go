@@ -87,6 +87,7 @@ func TestRealHosts(t *testing.T) {
 		{host, enough, nil, "forwarding off", ""},
 		{host, only(unix.CAP_NET_ADMIN), nil, "FAIL capabilities CAP_BPF is missing", "capabilities"},
 		{host, only(unix.CAP_BPF), nil, "skip BPF", "capabilities"},
+		{host, only(), nil, "with MTU 1500 ok forwarding", "capabilities"}, // and no word on tcx
 		{host, withoutTUN, nil, "modprobe tun", "TUN device"},
 		{host, only(), []string{"wg0"}, `FAIL interface interface "wg0"`, "capabilities, interface"},
 		{unplugged, enough, nil, "no default route", "interface"},

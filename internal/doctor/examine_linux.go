@@ -21,7 +21,7 @@ func Examine(interfaces []string) []Finding {
 		bpf = judgeBPF(loadProbe())
 	}
 	findings := []Finding{judgeKernel(kernelRelease(), bpf.Verdict == OK), capabilities, judgeTUN(preflight.TUNDevice()), bpf}
-	return append(append(findings, examineInterfaces(interfaces)...), examineForwarding())
+	return append(append(findings, examineInterfaces(interfaces, bpf.Verdict == OK)...), examineForwarding())
 }
 
 func kernelRelease() string {

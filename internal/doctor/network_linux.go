@@ -16,19 +16,19 @@ import (
 	"github.com/longhaul-proxy/longhaul/internal/capture"
 )
 
-func examineInterfaces(names []string) (findings []Finding) {
+func examineInterfaces(names []string, bpfWorks bool) (findings []Finding) {
 	links, err := capture.FindInterfaces(names)
 	if err != nil {
 		return []Finding{{Failed, "interface", err.Error(),
 			"Give --interface the one that leads to the far site; `ip route get ADDRESS` names it."}}
 	}
 	for _, l := range links {
-		findings = append(findings, judgeInterface(l, lacksTCX(l), hasIngressQdisc(l)))
+		findings = append(findings, judgeInterface(l, bpfWorks && lacksTCX(l), hasIngressQdisc(l)))
 	}
 	return findings
 }
 
-// lacksTCX is false when in doubt: without the capabilities, the kernel does not tell.
+// lacksTCX holds only where BPF works: a refusal looks like a missing feature.
 func lacksTCX(l netlink.Link) bool {
 	_, err := link.QueryPrograms(link.QueryOptions{Target: l.Attrs().Index, Attach: ebpf.AttachTCXIngress})
 	return errors.Is(err, unix.EINVAL) || errors.Is(err, ebpf.ErrNotSupported)
