@@ -70,6 +70,8 @@ type Client struct {
 	apply             func(*config.Table) error
 	accepted, applied resources
 	refused           map[string]refusal // by type
+	// outage is the failure that was logged last, and empty once it is over.
+	outage string
 
 	mu     sync.Mutex
 	status ClientStatus
@@ -126,7 +128,7 @@ func (c *Client) Run(ctx context.Context, apply func(*config.Table) error) error
 	}
 	defer func() { _ = conn.Close() }()
 	c.apply = apply
-	for retry, reported := firstRetry, ""; ; retry = min(2*retry, slowestRetry) {
+	for retry := firstRetry; ; retry = min(2*retry, slowestRetry) {
 		began := time.Now()
 		err := c.follow(ctx, conn)
 		c.update(func(s *ClientStatus) { s.Connected = false })
@@ -135,10 +137,10 @@ func (c *Client) Run(ctx context.Context, apply func(*config.Table) error) error
 		}
 		c.update(func(s *ClientStatus) { s.StreamFailures++ })
 		if time.Since(began) > slowestRetry {
-			retry, reported = firstRetry, ""
+			retry, c.outage = firstRetry, ""
 		}
-		if err.Error() != reported {
-			reported = err.Error()
+		if err.Error() != c.outage {
+			c.outage = err.Error()
 			c.log.Warn("no xDS stream; keeping the policy and retrying", zap.Error(err))
 		}
 		sleep(ctx, retry-rand.N(retry/2))
@@ -188,6 +190,10 @@ func (c *Client) follow(ctx context.Context, conn *grpc.ClientConn) error {
 	for {
 		select {
 		case response := <-responses:
+			if c.outage != "" {
+				c.outage = ""
+				c.log.Info("the xDS server answers again")
+			}
 			if !slices.Contains(resourceTypes, response.GetTypeUrl()) {
 				continue
 			}

@@ -14,6 +14,8 @@ import (
 	"time"
 
 	discoveryv3 "github.com/envoyproxy/go-control-plane/envoy/service/discovery/v3"
+	"go.uber.org/zap"
+	"go.uber.org/zap/zaptest/observer"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/test/bufconn"
@@ -149,6 +151,23 @@ func TestMissingClusterDelaysButDoesNotBlock(t *testing.T) {
 	expectRoutes(t, follow(t, ClientOptions{Server: server.address}).next(t), map[string]string{
 		"10.1.0.1:1 > 10.8.0.1:1": "a", "10.1.0.1:1 > 10.8.0.2:1": "",
 	})
+}
+
+func TestLogTellsWhenAnOutageEnds(t *testing.T) {
+	t.Parallel()
+	table := parse(t, "{name: a, remote: 10.8.0.0/16}")
+	first, address := startServer(t, table)
+	core, logs := observer.New(zap.InfoLevel)
+	follow(t, ClientOptions{Server: address, Logger: zap.New(core)}).next(t)
+	first.Stop()
+	policytest.Eventually(t, "the outage is logged", func() bool { return logs.FilterMessageSnippet("no xDS stream").Len() > 0 })
+	if ends := logs.FilterMessageSnippet("answers again").All(); len(ends) > 0 {
+		t.Errorf("logged %v during the outage", ends)
+	}
+	second := NewServer(nil)
+	setPolicy(t, second, table)
+	serveOn(t, address, second)
+	policytest.Eventually(t, "its end is logged", func() bool { return logs.FilterMessageSnippet("answers again").Len() == 1 })
 }
 
 func TestSavedPolicy(t *testing.T) {
