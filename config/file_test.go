@@ -155,6 +155,8 @@ func TestEveryErrorIsReportedWithItsLine(t *testing.T) {
 		{"- {remote: 10.9.0.0/16, local: }", `"local" has no value`},
 		{"- {remote: backup.example}", "not an IP address"},
 		{"- {remote: 10.6.0.1:443}", "has a port"},
+		{"- {remote: 10.6.0.0/16 10.4.0.0/16}", "put commas between"},
+		{"- {remote: 10.6.0.0 255.255.0.0}", "netmask as a length"},
 		{"- {remote: 10.6.0.0/33}", "from 0 to 32"},
 		{"- {remote: “10.6.0.0/16”}", "typographic quotes"},
 		{"- {remote: 10.5.0.0/16, name: Z\xfcrich}", "save the file as UTF-8"},

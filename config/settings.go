@@ -51,9 +51,9 @@ func (d *document) settings(fields []field, r Route) Route {
 		case "slow_start":
 			r.Congestion.SlowStart, _ = scalar(d, f, parseSlowStart)
 		case "ecn":
-			r.ECN, _ = scalar(d, f, parseBool)
+			r.ECN, _ = scalar(d, f, units.ParseBool)
 		case "bypass":
-			r.Bypass, _ = scalar(d, f, parseBool)
+			r.Bypass, _ = scalar(d, f, units.ParseBool)
 		case "max_rate":
 			r.MaxRate, _ = scalar(d, f, parseMaxRate)
 		}
@@ -119,16 +119,6 @@ func parseCWV(s string) (cc.CWV, error) {
 }
 
 func parseSlowStart(s string) (cc.SlowStart, error) { return suggest.Choice(s, slowStarts...) }
-
-func parseBool(s string) (bool, error) {
-	switch strings.ToLower(s) {
-	case "true", "yes", "on":
-		return true, nil
-	case "false", "no", "off":
-		return false, nil
-	}
-	return false, fmt.Errorf("%q is neither true nor false", s)
-}
 
 func parseMaxRate(s string) (cc.Rate, error) {
 	rate, err := units.ParseRate(s)

@@ -4,6 +4,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/longhaul-proxy/longhaul/internal/doctor"
+	"github.com/longhaul-proxy/longhaul/internal/policy"
 )
 
 func newDoctorCommand() *cobra.Command {
@@ -13,14 +14,16 @@ func newDoctorCommand() *cobra.Command {
 		Short: "Check that the proxy can run here",
 		Long: `Check the kernel, capabilities, TUN device and interfaces, and say how to mend
 what is missing. Nothing is changed, and a running proxy is not disturbed.
-The exit status is 1 if the proxy could not start.`,
-		Example: "  sudo longhaul doctor --interface wg0",
-		Args:    cobra.NoArgs,
-		PreRunE: flagsFromEnvironment,
+The exit status is 1 if the proxy could not start.
+` + environmentHelp,
+		Example:           "  sudo longhaul doctor --interface wg0",
+		Args:              onlyFlags,
+		ValidArgsFunction: cobra.NoFileCompletions,
+		PreRunE:           flagsFromEnvironment,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return doctor.Report(cmd.OutOrStdout(), doctor.Examine(interfaces))
+			return doctor.Report(cmd.OutOrStdout(), doctor.Examine(policy.Words(interfaces)))
 		},
 	}
-	cmd.Flags().StringSliceVar(&interfaces, "interface", nil, "`name` of a WAN interface (repeatable; default: those of the default routes)")
+	interfaceFlag(cmd, &interfaces)
 	return cmd
 }

@@ -4,9 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net"
 	"os"
 	"os/signal"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 
@@ -16,6 +18,7 @@ import (
 	"github.com/longhaul-proxy/longhaul/internal/daemon"
 	"github.com/longhaul-proxy/longhaul/internal/logging"
 	"github.com/longhaul-proxy/longhaul/internal/suggest"
+	"github.com/longhaul-proxy/longhaul/internal/units"
 )
 
 const (
@@ -23,8 +26,8 @@ const (
 	controlAdmin = "127.0.0.1:9471"
 
 	environmentHelp = `
-Each flag can also be set in the environment: --log-level as LONGHAUL_LOG_LEVEL,
-and so on. A flag overrides its variable.`
+Each flag can also be set in the environment: --some-flag as LONGHAUL_SOME_FLAG.
+A flag overrides its variable.`
 )
 
 // flagsFromEnvironment is a PreRunE. It ignores empty variables, and those that
@@ -34,6 +37,9 @@ func flagsFromEnvironment(cmd *cobra.Command, _ []string) error {
 	cmd.Flags().VisitAll(func(f *pflag.Flag) {
 		name := "LONGHAUL_" + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
 		if value := strings.TrimSpace(os.Getenv(name)); value != "" && !f.Changed && f.Name != "help" {
+			if on, err := units.ParseBool(value); err == nil && f.Value.Type() == "bool" {
+				value = strconv.FormatBool(on)
+			}
 			if err := cmd.Flags().Set(f.Name, value); err != nil {
 				errs = append(errs, fmt.Errorf("%s: %w", name, err))
 			}
@@ -63,6 +69,20 @@ func onlyFlags(cmd *cobra.Command, args []string) error {
 // completeWith offers fixed values for a flag.
 func completeWith(cmd *cobra.Command, flag string, values ...string) {
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp)))
+}
+
+// interfaceFlag adds --interface. Its values are to be split with policy.Words.
+func interfaceFlag(cmd *cobra.Command, names *[]string) {
+	cmd.Flags().StringArrayVar(names, "interface", nil, "`name` of a WAN interface (repeatable; default: those of the default routes)")
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("interface", completeInterfaces))
+}
+
+func completeInterfaces(*cobra.Command, []string, string) (names []string, _ cobra.ShellCompDirective) {
+	interfaces, _ := net.Interfaces() // nothing to offer, if it fails
+	for _, i := range interfaces {
+		names = append(names, i.Name)
+	}
+	return names, cobra.ShellCompDirectiveNoFileComp
 }
 
 // pairsFlag collects KEY=VALUE, repeated or with commas between.

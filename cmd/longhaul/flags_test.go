@@ -1,8 +1,11 @@
 package main
 
 import (
+	"io"
+	"net"
 	"os"
 	"regexp"
+	"runtime"
 	"strings"
 	"testing"
 
@@ -15,6 +18,7 @@ import (
 func TestFlagsFromTheEnvironment(t *testing.T) {
 	for name, value := range map[string]string{
 		"REMOTE": "10.8.0.0/16", "MEMORY_LIMIT": "1Gi", "ADMIN": ":1", "DRAIN_TIMEOUT": "", "NODE_LABEL": "b=2, a=1", "PORT": "tcp://10.0.0.1:80",
+		"LOG_FLOWS": "Yes", "NODE_ID": "no",
 	} {
 		t.Setenv("LONGHAUL_"+name, value)
 	}
@@ -25,7 +29,10 @@ func TestFlagsFromTheEnvironment(t *testing.T) {
 	if err := cmd.PreRunE(cmd, nil); err != nil {
 		t.Fatal(err)
 	}
-	for flag, want := range map[string]string{"remote": "[10.8.0.0/16]", "memory-limit": "1GiB", "admin": ":2", "drain-timeout": "30s", "node-label": "a=1,b=2"} {
+	for flag, want := range map[string]string{
+		"remote": "[10.8.0.0/16]", "memory-limit": "1GiB", "admin": ":2", "drain-timeout": "30s", "node-label": "a=1,b=2",
+		"log-flows": "true", "node-id": "no",
+	} {
 		if got := cmd.Flag(flag).Value.String(); got != want {
 			t.Errorf("--%s is %q, want %q", flag, got, want)
 		}
@@ -37,10 +44,10 @@ func TestFlagsFromTheEnvironment(t *testing.T) {
 // TestDocumentedCommandLinesParse covers the commands whose flags the docs and the help quote.
 func TestDocumentedCommandLinesParse(t *testing.T) {
 	text := strings.Join(doctest.Blocks(t, "sh", "longhaul "), "")
-	for _, cmd := range []*cobra.Command{newRunCommand(), newControlCommand(), newCheckCommand(), newStatusCommand()} {
+	for _, cmd := range []*cobra.Command{newRunCommand(), newControlCommand(), newCheckCommand(), newStatusCommand(), newInjectCommand(), newDoctorCommand()} {
 		text += cmd.Example + "\n"
 	}
-	lines := regexp.MustCompile(`longhaul ((run|control|check|status) [^#|&\n]*)`).FindAllStringSubmatch(strings.ReplaceAll(text, "\\\n", ""), -1)
+	lines := regexp.MustCompile(`longhaul ((run|control|check|status|inject|doctor) [^#|&\n]*)`).FindAllStringSubmatch(strings.ReplaceAll(text, "\\\n", ""), -1)
 	if len(lines) < 10 {
 		t.Errorf("found only %d command lines", len(lines))
 	}
@@ -62,11 +69,62 @@ func TestCheckPrintsWhatTheDocsShow(t *testing.T) {
 	if err := os.WriteFile("policy.yaml", []byte(policy), 0o600); err != nil {
 		t.Fatal(err)
 	}
+	if out, err := outputOf("", strings.Fields(command)[2:]...); err != nil || out != want {
+		t.Errorf("got %v and\n%s", err, out)
+	}
+}
+
+func outputOf(input string, args ...string) (string, error) {
 	var out strings.Builder
 	root := newRootCommand()
+	root.SetIn(strings.NewReader(input))
 	root.SetOut(&out)
-	root.SetArgs(strings.Fields(command)[2:])
-	if err := root.Execute(); err != nil || out.String() != want {
-		t.Errorf("got %v and\n%s", err, &out)
+	root.SetErr(io.Discard)
+	root.SetArgs(args)
+	err := root.Execute()
+	return out.String(), err
+}
+
+func TestInjectChecksTheFlagsOfRun(t *testing.T) {
+	inject := func(flags string) (string, error) {
+		return outputOf("{apiVersion: v1, kind: Pod, spec: {containers: [{name: app}]}}",
+			strings.Fields("inject --image longhaul:1 --remote 10.8.0.0/16 -- "+flags)...)
+	}
+	if out, err := inject("--log-flows --interface eth1 --max-flows=$(FLOWS)"); err != nil || !strings.Contains(out, "--max-flows=$(FLOWS)") {
+		t.Errorf("got %v and\n%s", err, out)
+	}
+	for flags, cause := range map[string]string{
+		"--log-flowz":         "did you mean --log-flows?",
+		"--memory-limit=512M": "ambiguous",
+		"--interface":         "needs an argument",
+		"--log-flows true":    `"true" needs a flag before it; see longhaul run --help`,
+	} {
+		_, err := inject(flags)
+		policytest.ErrorContains(t, err, cause)
+	}
+}
+
+func TestCompletion(t *testing.T) {
+	interfaces, err := net.Interfaces()
+	if err != nil {
+		t.Fatal(err)
+	}
+	for line, want := range map[string]string{
+		"run --algorithm": "hstcp", "inject --algorithm": "hstcp", "control --log-level": "debug",
+		"run --interface": interfaces[0].Name, "doctor --interface": interfaces[0].Name,
+	} {
+		if out, err := outputOf("", append(strings.Fields("__complete "+line), "")...); err != nil || !strings.Contains(out, want+"\n") {
+			t.Errorf("%s: got %v and %q, want %q", line, err, out, want)
+		}
+	}
+}
+
+func TestDoctorSplitsInterfacesAsRunDoes(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		t.Skip("doctor looks at interfaces on Linux only")
+	}
+	t.Setenv("LONGHAUL_INTERFACE", "absent0 absent1")
+	if out, _ := outputOf("", "doctor"); !strings.Contains(out, `"absent0"`) {
+		t.Errorf("got\n%s", out)
 	}
 }

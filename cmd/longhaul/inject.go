@@ -7,8 +7,10 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/longhaul-proxy/longhaul/internal/inject"
+	"github.com/longhaul-proxy/longhaul/internal/policy"
 )
 
 func newInjectCommand() *cobra.Command {
@@ -44,6 +46,7 @@ Pods labelled longhaul/inject=disabled and hostNetwork pods are left alone.`,
 	flags.StringVar(&sidecar.Algorithm, "algorithm", "", "congestion control for those connections")
 	flags.StringVar(&sidecar.Control.Address, "xds", "", "the control plane's `host:port`")
 	flags.StringVar(&caFile, "xds-ca", "", "`file` with the control plane's CA, which is copied into the manifests")
+	completeWith(cmd, "algorithm", policy.AlgorithmNames()...)
 	cobra.CheckErr(cmd.MarkFlagRequired("image"))
 	cmd.MarkFlagsRequiredTogether("xds", "xds-ca")
 	cmd.MarkFlagsMutuallyExclusive("xds", "remote")
@@ -54,6 +57,9 @@ Pods labelled longhaul/inject=disabled and hostNetwork pods are left alone.`,
 func runInject(cmd *cobra.Command, sidecar inject.Sidecar) error {
 	if err := sidecar.Check(); err != nil { // before waiting for input
 		return err
+	}
+	if err := checkRunFlags(sidecar.ExtraArgs); err != nil {
+		return fmt.Errorf("after --: %w", err)
 	}
 	manifests, err := io.ReadAll(cmd.InOrStdin())
 	if err != nil {
@@ -71,4 +77,20 @@ func runInject(cmd *cobra.Command, sidecar inject.Sidecar) error {
 	}
 	_, err = cmd.OutOrStdout().Write(result.Manifests)
 	return err
+}
+
+// checkRunFlags finds now what would keep the sidecar, and so its pod, from starting.
+func checkRunFlags(args []string) error {
+	run := newRunCommand()
+	(&cobra.Command{Use: "longhaul"}).AddCommand(run) // for its full name in errors
+	err := run.Flags().ParseAll(args, func(f *pflag.Flag, value string) error {
+		if strings.Contains(value, "$(") { // The kubelet fills it in.
+			return nil
+		}
+		return run.Flags().Set(f.Name, value)
+	})
+	if err != nil {
+		return explainFlagError(run, err)
+	}
+	return onlyFlags(run, run.Flags().Args())
 }

@@ -73,7 +73,7 @@ signal ends the drain. The exit status is 3 if flows had to be reset.
 	flags.StringVar(&o.Algorithm, "algorithm", "", fmt.Sprintf("`name` of the congestion control for --remote: %s (default %s)",
 		strings.Join(policy.AlgorithmNames(), ", "), config.DefaultAlgorithm))
 	flags.StringVar(&o.Config, "config", "", "policy `file`, in YAML or JSON")
-	flags.StringArrayVar(&p.interfaces, "interface", nil, "`name` of a WAN interface (repeatable; default: those of the default routes)")
+	interfaceFlag(cmd, &p.interfaces)
 	flags.StringVar(&o.StateDir, "state-dir", "/var/lib/longhaul", "`directory` for what must outlast a restart; \"\" for none")
 	flags.Var((*units.SizeFlag)(&p.memoryLimit), "memory-limit", "memory to stay within, such as 1GiB (default: from the cgroup, or 512MiB)")
 	flags.IntVar(&p.maxFlows, "max-flows", 0, "`number` of flows beyond which connections go direct (default 65536)")

@@ -9,6 +9,9 @@ import (
 
 // ParsePrefix reads a prefix, or an address as the prefix that holds it alone.
 func ParsePrefix(s string) (netip.Prefix, error) {
+	if words := strings.Fields(s); len(words) > 1 && isAddress(words[0]) && isAddress(words[1]) {
+		return netip.Prefix{}, fmt.Errorf("%q holds more than one address; put commas between prefixes, and write a netmask as a length such as /16", s)
+	}
 	host, length, hasLength := strings.Cut(s, "/")
 	addr, err := netip.ParseAddr(strings.TrimSpace(host))
 	if err != nil {
@@ -34,4 +37,11 @@ func ParsePrefix(s string) (netip.Prefix, error) {
 		return netip.Prefix{}, fmt.Errorf("%q has host bits set: write %v for the network or %v for the host", s, prefix.Masked(), addr)
 	}
 	return prefix, nil
+}
+
+// isAddress disregards a prefix length.
+func isAddress(word string) bool {
+	host, _, _ := strings.Cut(word, "/")
+	_, err := netip.ParseAddr(host)
+	return err == nil
 }

@@ -1,4 +1,4 @@
-// Package units reads and writes rates, sizes and prefixes as people type them.
+// Package units reads and writes rates, sizes, prefixes and booleans as people type them.
 package units
 
 import (
@@ -103,6 +103,17 @@ func ParseSize(s string) (cc.Bytes, error) {
 		return 0, fmt.Errorf("size %q is less than a byte", s)
 	}
 	return cc.Bytes(math.Round(q.value)), nil
+}
+
+// ParseBool reads true, yes and on, and their opposites, in any letter case.
+func ParseBool(s string) (bool, error) {
+	switch strings.ToLower(s) {
+	case "true", "yes", "on":
+		return true, nil
+	case "false", "no", "off":
+		return false, nil
+	}
+	return false, fmt.Errorf("%q is neither true nor false", s)
 }
 
 // FormatRate writes r in bits per second to about three digits: "812 Mbit/s".
