@@ -67,7 +67,7 @@ func TestDebInstallsDisabledAndKeepsEdits(t *testing.T) {
 	t.Parallel()
 	const env, policy = "etc/longhaul/longhaul.env", "etc/longhaul/policy.yaml"
 	s := installDeb(t)
-	s.expectFiles(env, policy, "usr/bin/longhaul", "usr/lib/systemd/system/longhaul.service", "usr/share/doc/longhaul/copyright")
+	s.expectFiles(env, policy, "usr/bin/longhaul", "usr/lib/systemd/system/longhaul.service", installedNotices, "usr/share/doc/longhaul/copyright")
 	run(t, s.path("usr/bin/longhaul"), "check", s.path(policy))
 
 	const edited = "version: 1\nroutes: []\n"
@@ -131,7 +131,7 @@ func TestTarballHoldsAStaticBinary(t *testing.T) {
 	t.Parallel()
 	s := scratchSystem{t, t.TempDir()}
 	run(t, "tar", "-xzf", artifact(t, "linux_", ".tar.gz"), "--strip-components=1", "-C", s.root)
-	s.expectFiles("LICENSE", "longhaul", "longhaul.env", "longhaul.service", "policy.yaml")
+	s.expectFiles("LICENSE", "THIRD-PARTY-NOTICES", "longhaul", "longhaul.env", "longhaul.service", "policy.yaml")
 	if version := run(t, s.path("longhaul"), "version"); !strings.Contains(version, appVersion(t)) {
 		t.Errorf("the version is %q", version)
 	}

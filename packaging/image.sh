@@ -1,8 +1,8 @@
 #!/bin/sh
 # Usage: image.sh ARCHIVE TAG DIR ARCH...
 #
-# Builds the Dockerfile's last stage around each DIR/linux-ARCH/longhaul, and writes the
-# images as one OCI archive. Nothing is pulled, and buildah's own store is left alone.
+# Builds the Dockerfile's last stage around the files in each DIR/linux-ARCH, and writes
+# the images as one OCI archive. Nothing is pulled, and buildah's own store is left alone.
 set -eu
 archive=$1 tag=$2 dir=$3
 shift 3

@@ -12,11 +12,12 @@ description: |
   WAN with high-speed congestion control. Applications and peers stay as they
   are. The service is installed disabled.
 contents:
-  - {src: "${BINARY}", dst: /usr/bin/longhaul, expand: true, file_info: {mode: 0755}}
+  - {src: "${BUILT}/longhaul", dst: /usr/bin/longhaul, expand: true, file_info: {mode: 0755}}
   - {src: packaging/longhaul.service, dst: /usr/lib/systemd/system/longhaul.service, file_info: {mode: 0644}}
   - {src: packaging/longhaul.env, dst: /etc/longhaul/longhaul.env, type: config|noreplace, file_info: {mode: 0644}}
   - {src: packaging/policy.yaml, dst: /etc/longhaul/policy.yaml, type: config|noreplace, file_info: {mode: 0644}}
   - {src: LICENSE, dst: /usr/share/doc/longhaul/copyright, file_info: {mode: 0644}}
+  - {src: "${BUILT}/THIRD-PARTY-NOTICES", dst: /usr/share/doc/longhaul/THIRD-PARTY-NOTICES, expand: true, file_info: {mode: 0644}}
 scripts:
   postinstall: packaging/debian/postinst
   preremove: packaging/debian/prerm
