@@ -67,6 +67,23 @@ func TestWritingToASocketThatHasGoneDrawsAReset(t *testing.T) {
 	})
 }
 
+// A firewall or a stack may abort a connection that has been half-closed for long.
+func TestAbortDoesNotCutAStreamThatWasAcknowledgedWhole(t *testing.T) {
+	eachWay(t, func(r *rig, writer, reader *end) {
+		reader.stopReading()
+		writer.send(writer.segment(finAck, 0, 0, stream(0, 10)))
+		reader.stall(2 * finHold)
+		writer.send(writer.segment(wire.RST|wire.ACK, 11, 0, nil))
+		reader.stall(time.Minute)
+		reader.take()
+		reader.window = 0xffff
+		reader.ack(0)
+		reader.expect(finAck, 0, 0, 10)
+		reader.ack(11)
+		reader.expect(wire.RST|wire.ACK, 11, 0, 0)
+	})
+}
+
 func TestKeepaliveIsAnsweredForAnEndThatHasFinished(t *testing.T) {
 	eachWay(t, func(r *rig, writer, reader *end) {
 		reader.stopReading()

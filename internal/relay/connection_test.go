@@ -321,3 +321,13 @@ func TestTooBigMustQuoteDataInFlight(t *testing.T) {
 		t.Errorf("MSS %d ten minutes later, want the full size tried again", r.flow().Status().WAN.MSS)
 	}
 }
+
+// Some stacks send zero in the handshake, and their clock only afterwards.
+func TestTimestampOfZeroIsNoReference(t *testing.T) {
+	r := newRig(t)
+	r.peer.options.TSVal = 0
+	r.connect()
+	r.peer.options.TSVal = 3 << 30
+	r.peer.write(0, 10)
+	r.app.expect(wire.ACK, 0, 0, 10)
+}

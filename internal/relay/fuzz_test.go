@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/seqnum"
 
 	"github.com/longhaul-proxy/longhaul/internal/wire"
@@ -82,6 +83,39 @@ func FuzzConnection(f *testing.F) {
 			if r.Memory() > r.budget.limit {
 				t.Fatalf("%d bytes in use of %d", r.Memory(), r.budget.limit)
 			}
+		}
+	})
+}
+
+// Whatever opens a connection, in whatever order and however damaged, the
+// engine neither panics nor keeps a handshake for ever.
+func FuzzHandshake(f *testing.F) {
+	for seed := range uint64(200) {
+		script := make([]byte, 80)
+		_, _ = rand.NewChaCha8([32]byte{byte(seed)}).Read(script)
+		f.Add(script)
+	}
+	f.Fuzz(func(t *testing.T, script []byte) {
+		r := newRig(t)
+		for ; len(script) >= 4; script = script[4:] {
+			e := [...]*end{r.app, r.peer}[script[0]&1]
+			seg := [...]wire.Segment{
+				e.syn(wire.SYN), e.syn(wire.SYN | wire.ACK), e.segment(wire.ACK, 0, 0, stream(0, 9)), e.segment(wire.Flags(script[3]), 0, 0, nil),
+			}[script[0]>>1&3]
+			frame := frameOf(seg)
+			if script[1] < 128 {
+				frame[int(script[2])%len(frame)] ^= script[3]
+				ip := header.IPv4(frame[wire.OffloadSize:])
+				if int(ip.HeaderLength()) <= len(ip) {
+					ip.SetChecksum(0)
+					ip.SetChecksum(^ip.CalculateChecksum())
+				}
+			}
+			r.Receive(e.side, frame)
+			r.wait(time.Duration(script[0]>>3) * 50 * time.Millisecond)
+		}
+		if r.wait(2 * answeredPatience); r.admission.handshakes != 0 {
+			t.Errorf("%d handshakes are still pending", r.admission.handshakes)
 		}
 	})
 }

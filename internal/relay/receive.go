@@ -152,9 +152,10 @@ func (l *leg) receiveProbe(now cc.Time) {
 	l.other.sendProbe(now)
 }
 
-// stale is PAWS (RFC 7323), with the tolerance of one tick that Linux has.
+// stale is PAWS (RFC 7323). Like Linux it tolerates one tick, and sets no store
+// by the zero that some stacks send in the handshake.
 func (l *leg) stale(now cc.Time, seg *wire.Segment) bool {
-	return l.timestamps && seg.Timestamped && int32(l.recent-seg.TSVal) > 1 && now.Sub(l.recentAt) < timestampLifetime
+	return l.timestamps && seg.Timestamped && l.recent != 0 && int32(l.recent-seg.TSVal) > 1 && now.Sub(l.recentAt) < timestampLifetime
 }
 
 func (l *leg) receiveOld(now cc.Time, seg *wire.Segment, span sender.Range) {

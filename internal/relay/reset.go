@@ -24,6 +24,9 @@ type aftermath struct {
 	// vanished is set if the reset only showed that a socket has gone which owed
 	// nothing. The survivor then finds out as it would have, when it writes.
 	vanished bool
+	// bequeathed is set if the end had closed its stream in good order. Without
+	// us its socket would have stayed until that was delivered.
+	bequeathed bool
 	// The survivor's acknowledgments last moved at movedAt, to movedTo.
 	movedAt cc.Time
 	movedTo sender.Seq
@@ -37,11 +40,11 @@ func (c *connection) reset(now cc.Time, l *leg, rst *wire.Segment) {
 		return
 	}
 	l.other.resetFlags = rst.Flags & (wire.RST | wire.ACK)
-	asked := l.side == LAN && c.inquiry.pending(l) && c.idle()
-	// Without us the socket would have stayed until its stream was delivered.
-	bequeathed := l.fin.arrived() && !l.other.sender.Finished() && l.queue.len() == 0
+	aborted, asked := rst.Has(wire.ACK), l.side == LAN && c.inquiry.pending(l) && c.idle()
+	closed := l.fin.acknowledged || l.fin.arrived() && !aborted
+	bequeathed := closed && !l.other.sender.Finished() && l.queue.len() == 0
 	c.aftermath = aftermath{
-		survivor: l.other, vanished: !rst.Has(wire.ACK) && (asked || bequeathed),
+		survivor: l.other, vanished: !aborted && (asked || bequeathed), bequeathed: bequeathed,
 		movedAt: now, movedTo: l.other.sender.Acknowledged(),
 	}
 }
@@ -53,7 +56,7 @@ func (c *connection) passReset(now cc.Time) cc.Time {
 		c.movedAt, c.movedTo = now, s.Acknowledged()
 	}
 	quiet, patience := c.vanished && !c.survivor.unheard, resetPatience+4*s.SmoothedRTT()
-	if quiet {
+	if c.bequeathed && !c.survivor.unheard {
 		patience = bequestPatience
 	}
 	deadline := c.movedAt.Add(patience)
