@@ -69,7 +69,7 @@ func TestWritingToASocketThatHasGoneDrawsAReset(t *testing.T) {
 
 // A firewall or a stack may abort a connection that has been half-closed for long.
 func TestAbortDoesNotCutAStreamThatWasAcknowledgedWhole(t *testing.T) {
-	eachWay(t, func(r *rig, writer, reader *end) {
+	eachWay(t, func(_ *rig, writer, reader *end) {
 		reader.stopReading()
 		writer.send(writer.segment(finAck, 0, 0, stream(0, 10)))
 		reader.stall(2 * finHold)

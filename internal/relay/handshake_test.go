@@ -56,9 +56,9 @@ func TestRefusalPassesUntouched(t *testing.T) {
 
 func TestHandshakeLastsWhileTheOpenerTries(t *testing.T) {
 	r := newRig(t)
-	for _, gap := range []time.Duration{1, 2, 4, 8, 16, 32, 64} {
+	for _, gap := range []int{1, 2, 4, 8, 16, 32, 64} {
 		r.app.send(r.app.syn(wire.SYN))
-		r.wait(gap * time.Second)
+		r.wait(time.Duration(gap) * time.Second)
 		r.peer.expect(wire.SYN, -1, 0, 0)
 	}
 	r.wantEnding()

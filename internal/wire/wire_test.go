@@ -88,7 +88,7 @@ func TestEveryCorruptByteIsCaught(t *testing.T) {
 func TestTruncatedFramesAreInvalid(t *testing.T) {
 	for name, ends := range families {
 		frame := offloaded(sample(ends))
-		for n := range len(frame) {
+		for n := range frame {
 			if kind := parsed(frame[:n:n]).Kind; kind != Invalid {
 				t.Errorf("%s: the first %d bytes gave kind %d", name, n, kind)
 			}
