@@ -75,7 +75,7 @@ func (o *simOptions) addFlags(f *pflag.FlagSet) {
 	f.Float64Var(&k.Link.Loss, "loss", 0, "the probability that a packet is lost")
 	f.IntVar(&k.Link.LossEvery, "loss-every", 0, "lose every nth packet")
 	f.Float64Var(&k.Link.Reorder, "reorder", 0, "the probability that a packet arrives 2ms late")
-	f.DurationVar(&k.Flow.Jitter, "jitter", 0, "hold acknowledgments back for up to this long")
+	f.DurationVar(&k.Flow.Jitter, "jitter", 0, "hold acknowledgments back for up to this long (default none; 500us in a comparison)")
 
 	f.StringSliceVar(&k.Algorithms, "algorithm", nil, "the algorithm, or one for each flow (default compare all)")
 	f.StringToStringVar(&k.Params, "param", nil, "a parameter as name=value, for the algorithms that have it")
@@ -144,6 +144,9 @@ func (o *simOptions) load(f *pflag.FlagSet, comparing bool) (sim.Scenario, error
 		}
 		if k.Algorithms = []string{"cubic"}; !f.Changed("warmup") {
 			k.Warmup = k.Duration / 4
+		}
+		if !f.Changed("jitter") {
+			k.Flow.Jitter = sim.PhaseJitter
 		}
 	}
 	return k.Scenario()

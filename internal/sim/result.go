@@ -166,8 +166,9 @@ func (r *recorder) sample() {
 func (r *recorder) result() *Result {
 	result := &Result{Scenario: r.Scenario, Packets: r.packets}
 	var shares []float64
+	names := r.flowNames()
 	for g, group := range r.groups {
-		result.Flows = append(result.Flows, r.flowResult(g))
+		result.Flows = append(result.Flows, r.flowResult(g, names[g]))
 		for _, f := range group {
 			if !f.spec.Web {
 				shares = append(shares, float64(f.goodput()))
@@ -189,8 +190,8 @@ func (f *flow) goodput() cc.Rate {
 	return cc.RateOf(f.tally.total.fresh, min(f.now, f.finished).Sub(from))
 }
 
-func (r *recorder) flowResult(g int) FlowResult {
-	out := FlowResult{Name: r.Flows[g].name(), Series: r.series[g]}
+func (r *recorder) flowResult(g int, name string) FlowResult {
+	out := FlowResult{Name: name, Series: r.series[g]}
 	var all tally
 	for _, f := range r.groups[g] {
 		all.total.add(f.tally.total)

@@ -18,6 +18,10 @@ const (
 	PacketSize cc.Bytes = 1500
 )
 
+// PhaseJitter is enough Flow.Jitter to keep flows from locking step with a
+// drop-tail queue, which happens only in simulators and decides who loses packets.
+const PhaseJitter = 500 * time.Microsecond
+
 // Limits that keep a slip of the keyboard from using up memory or the clock's range.
 const (
 	maxFlows    = 100_000
@@ -75,6 +79,23 @@ type Flow struct {
 func (f Flow) name() string { return cmp.Or(f.Name, f.Algorithm) }
 
 func (f Flow) count() int { return cmp.Or(f.Count, 1) }
+
+// flowNames numbers the flows that share a name, so that results tell them apart.
+func (s Scenario) flowNames() []string {
+	total, seen := map[string]int{}, map[string]int{}
+	for _, f := range s.Flows {
+		total[f.name()]++
+	}
+	names := make([]string, len(s.Flows))
+	for i, f := range s.Flows {
+		name := f.name()
+		if seen[name]++; total[name] > 1 {
+			name = fmt.Sprintf("%s #%d", name, seen[name])
+		}
+		names[i] = name
+	}
+	return names
+}
 
 // PipePackets returns how many full packets fill a path: its bandwidth-delay product.
 func PipePackets(rate cc.Rate, rtt time.Duration) int { return int(rate.Over(rtt) / PacketSize) }

@@ -77,6 +77,16 @@ func TestFiguresMatchArithmetic(t *testing.T) {
 	wantNear(t, "the series' last goodput", float64(f.Series[len(f.Series)-1].Goodput), float64(f.Goodput), 0.02)
 }
 
+func TestNamesakesAreNumbered(t *testing.T) {
+	reno, stcp := Flow{Settings: algorithm("reno"), RTT: 10 * ms}, Flow{Settings: algorithm("stcp"), RTT: 10 * ms}
+	flows := run(t, onePath(mbit, 10, reno, stcp, reno)).Flows
+	for i, want := range []string{"reno #1", "stcp", "reno #2"} {
+		if flows[i].Name != want {
+			t.Errorf("flow %d is named %q, want %q", i, flows[i].Name, want)
+		}
+	}
+}
+
 func TestJain(t *testing.T) {
 	capped := func(rate cc.Rate) Flow { return Flow{Settings: algorithm("reno"), RTT: 10 * ms, MaxRate: rate} }
 	wantNear(t, "index of 1:3", run(t, onePath(100*mbit, 100, capped(10*mbit), capped(30*mbit))).Jain, 0.8, 0.01)

@@ -93,8 +93,11 @@ func trial(path sim.Scenario, flows ...sim.Flow) sim.Scenario {
 func judge(path sim.Scenario, trials []Trial) (*Comparison, error) {
 	slices.SortStableFunc(trials, func(a, b Trial) int { return cmp.Compare(b.Alone.Goodput, a.Alone.Goodput) })
 	cubic := trials[slices.IndexFunc(trials, func(t Trial) bool { return t.Algorithm == yardstick })]
-	// Two CUBIC flows differ only by luck, so their mean is the better measure.
-	usual := (cubic.Shared + cubic.Neighbour) / 2
+	usual := cubic.Neighbour
+	if likeNeighbour(path.Flows[0]) {
+		// Two such flows differ only by luck, so their mean is the better measure.
+		usual = (cubic.Shared + cubic.Neighbour) / 2
+	}
 	if usual == 0 || cubic.Alone.Goodput == 0 {
 		return nil, fmt.Errorf("CUBIC delivers nothing on this path in %v, so there is nothing to compare", path.Duration)
 	}
@@ -119,20 +122,31 @@ func judge(path sim.Scenario, trials []Trial) (*Comparison, error) {
 	return c, nil
 }
 
+// likeNeighbour reports whether f, like the neighbour, is one sender that takes
+// all that it can from the beginning.
+func likeNeighbour(f sim.Flow) bool {
+	return f.Count <= 1 && f.MaxRate == 0 && f.Start == 0 && len(f.Transfers) == 0 && f.SlowStart == ""
+}
+
 func (c *Comparison) say(format string, args ...any) {
 	c.Reasons = append(c.Reasons, fmt.Sprintf(format, args...))
 }
 
 func (c *Comparison) explain(cubic Trial, contenders []string) {
 	choice := c.Choice
-	c.say("%s delivers %s alone, %.1f times as much as CUBIC.",
-		choice.Algorithm, units.FormatRate(choice.Alone.Goodput), choice.Alone.Goodput/cubic.Alone.Goodput)
+	gain := ""
+	if choice.Algorithm != yardstick {
+		gain = fmt.Sprintf(", %.1f times as much as CUBIC", choice.Alone.Goodput/cubic.Alone.Goodput)
+	}
+	c.say("%s delivers %s alone%s.", choice.Algorithm, units.FormatRate(choice.Alone.Goodput), gain)
 	if len(contenders) == 1 {
 		c.say("No other comes within 10%% of it.")
 	} else {
 		c.say("Of those within 10%% of the fastest (%s), none is clearly easier on a neighbour.", strings.Join(contenders, ", "))
 	}
-	c.say("Beside it a CUBIC flow keeps %s of what it gets beside CUBIC.", report.Percent(choice.Keeps, 0))
+	if choice.Algorithm != yardstick {
+		c.say("Beside it a CUBIC flow keeps %s of what it gets beside CUBIC.", report.Percent(choice.Keeps, 0))
+	}
 	if choice.Keeps < polite {
 		gentle := c.Trials[slices.IndexFunc(c.Trials, func(t Trial) bool { return t.Keeps >= polite })]
 		c.say("If the link is shared, set max_rate or take %s: %s alone, and the neighbour keeps %s.",

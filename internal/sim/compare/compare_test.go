@@ -35,6 +35,30 @@ func TestLuckIsNotMistakenForHarm(t *testing.T) {
 	}
 }
 
+// A flow that takes less or more than the neighbour does so with CUBIC too.
+func TestKeepsAllowsForAnUnequalFlow(t *testing.T) {
+	for name, flow := range map[string]sim.Flow{
+		"several": {Count: 4},
+		"capped":  {MaxRate: 1e6},
+		"late":    {Start: 20 * time.Second},
+		"on/off":  {Source: sim.Source{Transfers: []sim.Transfer{{Size: 1000}}}},
+		"limited": {Settings: cc.Settings{SlowStart: cc.SlowStartLimited}},
+	} {
+		path := lossyPath()
+		path.Flows[0] = flow
+		c, err := judge(path, []Trial{
+			{Algorithm: "stcp", Alone: sim.FlowResult{Goodput: 200}, Shared: 55, Neighbour: 45},
+			{Algorithm: "cubic", Alone: sim.FlowResult{Goodput: 100}, Shared: 10, Neighbour: 90},
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
+		if keeps := c.Trials[0].Keeps; keeps != 0.5 {
+			t.Errorf("%s: the neighbour keeps %v, want 0.5", name, keeps)
+		}
+	}
+}
+
 func TestChoice(t *testing.T) {
 	trial := func(name string, alone, neighbour cc.Rate) Trial {
 		return Trial{Algorithm: name, Alone: sim.FlowResult{Goodput: alone}, Shared: neighbour, Neighbour: neighbour}

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -79,7 +80,12 @@ func Bits(r cc.Rate) int64 { return int64(r * 8) }
 func Millis(d time.Duration) string { return fmt.Sprintf("%.1f ms", d.Seconds()*1000) }
 
 // Percent writes a fraction with the given number of decimals.
-func Percent(x float64, decimals int) string { return fmt.Sprintf("%.*f%%", decimals, 100*x) }
+func Percent(x float64, decimals int) string {
+	if math.Round(x*math.Pow10(decimals+2)) == 0 {
+		x = 0 // not -0
+	}
+	return fmt.Sprintf("%.*f%%", decimals, 100*x)
+}
 
 // Number writes x without an exponent.
 func Number(x float64) string { return strconv.FormatFloat(x, 'f', -1, 64) }

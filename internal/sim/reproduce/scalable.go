@@ -75,7 +75,7 @@ func (b testbed) scenario(bulk sim.Flow, flows, hosts int) sim.Scenario {
 	for h := range hosts {
 		s.Links = append(s.Links, bottleneck(fmt.Sprint("host", h), 1000*mbit/cc.Rate(b.shrink), 2000/b.shrink))
 	}
-	bulk.RTT, bulk.Jitter = testbedRTT, phaseJitter
+	bulk.RTT, bulk.Jitter = testbedRTT, sim.PhaseJitter
 	bulk.ReceiveWindow = 64 << 20
 	bulk.Source = sim.Source{Transfers: []sim.Transfer{{Size: b.fileSize()}}, Repeat: true, Reconnect: true}
 	for i := range flows {

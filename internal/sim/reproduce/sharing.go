@@ -9,13 +9,9 @@ import (
 	"github.com/longhaul-proxy/longhaul/internal/sim/report"
 )
 
-// phaseJitter keeps flows from locking step with a drop-tail queue, which
-// happens only in simulators and decides who loses packets.
-const phaseJitter = 500 * time.Microsecond
-
 // contest sets n flows of a rival against n Reno flows on one link.
 func contest(link sim.Link, rival cc.Settings, n int, duration time.Duration) sim.Scenario {
-	flow := sim.Flow{Settings: algorithm("reno"), Count: n, RTT: paperRTT, Jitter: phaseJitter}
+	flow := sim.Flow{Settings: algorithm("reno"), Count: n, RTT: paperRTT, Jitter: sim.PhaseJitter}
 	other := flow
 	other.Settings = rival
 	return sim.Scenario{Duration: duration, Warmup: duration / 4, Seed: 1, Links: []sim.Link{link}, Flows: []sim.Flow{flow, other}}
@@ -109,14 +105,14 @@ func twoHops(s *sheet, name string, longRTT time.Duration) sim.Scenario {
 	}
 	for _, rtt := range []time.Duration{75 * time.Millisecond, longRTT} {
 		scenario.Flows = append(scenario.Flows, sim.Flow{
-			Name: fmt.Sprint(rtt), Settings: algorithm(name), Via: []string{"hop1", "hop2"}, RTT: rtt, Jitter: phaseJitter, Start: duration / 20,
+			Name: fmt.Sprint(rtt), Settings: algorithm(name), Via: []string{"hop1", "hop2"}, RTT: rtt, Jitter: sim.PhaseJitter, Start: duration / 20,
 		})
 	}
 	for i := range 4 {
 		host := bottleneck(fmt.Sprint("host", i), rate/10, 500/shrink)
 		scenario.Links = append(scenario.Links, host)
 		scenario.Flows = append(scenario.Flows, sim.Flow{
-			Settings: algorithm("reno"), Via: []string{host.Name, scenario.Links[i/2].Name}, RTT: 75 * time.Millisecond, Jitter: phaseJitter,
+			Settings: algorithm("reno"), Via: []string{host.Name, scenario.Links[i/2].Name}, RTT: 75 * time.Millisecond, Jitter: sim.PhaseJitter,
 		})
 	}
 	return scenario
