@@ -80,6 +80,9 @@ const (
 	margin      = 8
 )
 
+// logDigits hides the rounding error in a logarithmic axis's powers of ten.
+const logDigits = 6
+
 // CheckPlotPath finds what would make Save fail, before a long run rather than after it.
 func CheckPlotPath(path string) error {
 	if format := plotFormat(path); format != "svg" && format != "png" {
@@ -138,7 +141,7 @@ func (panel Panel) plot(legend *plot.Legend) (*plot.Plot, error) {
 	for _, axis := range []*plot.Axis{&p.X, &p.Y} {
 		axis.Label.TextStyle.Font.Variant, axis.Tick.Label.Font.Variant = "Sans", "Sans"
 		if panel.Log {
-			axis.Scale, axis.Tick.Marker = plot.LogScale{}, plot.LogTicks{Prec: -1}
+			axis.Scale, axis.Tick.Marker = plot.LogScale{}, plot.LogTicks{Prec: logDigits}
 		}
 	}
 	grid := plotter.NewGrid()
