@@ -52,7 +52,7 @@ func newReproduceCommand() *cobra.Command {
 		Use:   "reproduce [EXPERIMENT...]",
 		Short: "Reproduce the published results of the algorithms",
 		Long: `Prints each result beside the published one, as Markdown, and fails if one that
-should agree does not. All of them take about a quarter of an hour on one core.
+should agree does not. All of them take several minutes.
 
 Experiments:
 ` + reproduce.List(),

@@ -51,8 +51,9 @@ func roundsUntil(f *idealFlow, target float64, round func()) float64 {
 }
 
 // testbed is the paper's: hosts with gigabit interfaces and 2000-packet
-// transmit queues, and 2.4 Gbit/s from Geneva to Chicago behind 2048 packets.
-// The quick version has a tenth of every rate, queue and file.
+// transmit queues, 2.4 Gbit/s from Geneva to Chicago behind 2048 packets, and
+// 40 packets on the router's gigabit port to each receiver. The quick version
+// has a tenth of every rate, file and long queue.
 type testbed struct {
 	shrink   int
 	duration time.Duration
@@ -73,13 +74,15 @@ func (b testbed) fileSize() cc.Bytes { return 2e9 / cc.Bytes(b.shrink) }
 func (b testbed) scenario(bulk sim.Flow, flows, hosts int) sim.Scenario {
 	s := sim.Scenario{Duration: b.duration, Seed: 1, Links: []sim.Link{bottleneck("wan", 2400*mbit/cc.Rate(b.shrink), 2048/b.shrink)}}
 	for h := range hosts {
-		s.Links = append(s.Links, bottleneck(fmt.Sprint("host", h), 1000*mbit/cc.Rate(b.shrink), 2000/b.shrink))
+		gigabit := 1000 * mbit / cc.Rate(b.shrink)
+		s.Links = append(s.Links, bottleneck(fmt.Sprint("host", h), gigabit, 2000/b.shrink), bottleneck(fmt.Sprint("port", h), gigabit, 40))
 	}
 	bulk.RTT, bulk.Jitter = testbedRTT, sim.PhaseJitter
 	bulk.ReceiveWindow = 64 << 20
 	bulk.Source = sim.Source{Transfers: []sim.Transfer{{Size: b.fileSize()}}, Repeat: true, Reconnect: true}
 	for i := range flows {
-		bulk.Via, bulk.Start = []string{s.Links[1+i%hosts].Name, "wan"}, time.Duration(i)*130*time.Millisecond
+		bulk.Via = []string{fmt.Sprint("host", i%hosts), "wan", fmt.Sprint("port", i%hosts)}
+		bulk.Start = time.Duration(i) * 130 * time.Millisecond
 		s.Flows = append(s.Flows, bulk)
 	}
 	return s

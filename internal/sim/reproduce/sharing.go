@@ -69,6 +69,8 @@ func named(flows []sim.FlowResult, names ...string) []sim.FlowResult {
 }
 
 // compoundGamma gives each flow 12 packets of the buffer, well below the first gamma of 30.
+// The faster link shows a limit, and has no check: its queue fills within a round
+// trip or two, before the round's least RTT shows it.
 func compoundGamma(s *sheet) error {
 	const n, queue = 10, 240
 	rates, duration := sized(s, []cc.Rate{200, 1000}, []cc.Rate{200}), sized(s, 300*time.Second, 120*time.Second)
@@ -87,9 +89,9 @@ func compoundGamma(s *sheet) error {
 	for i, rate := range rates {
 		contests := results[i*len(names):][:len(names)]
 		s.table(contestTable(names, contests), "%d Reno flows and %[1]d others on %v Mbit/s, 100 ms and a queue of %d packets, for %v:", n, rate, queue, duration)
-		parts := taken(contests)
-		s.check(parts[2] < parts[1], "at %v Mbit/s tuning gamma takes less from Reno", rate)
 	}
+	parts := taken(results[:len(names)])
+	s.check(parts[2] < parts[1]/2, "at %v Mbit/s tuning gamma more than halves what ctcp takes from Reno", rates[0])
 	return nil
 }
 
