@@ -106,7 +106,7 @@ func TestArgumentsFollowThePod(t *testing.T) {
 
 func TestDocumentedJobIsInjected(t *testing.T) {
 	t.Parallel()
-	_, example, _ := strings.Cut(readFile(t, "../docs/kubernetes.md"), "```yaml\napiVersion:")
+	_, example, _ := strings.Cut(readFile(t, kubernetesPage), "```yaml\napiVersion:")
 	example, _, _ = strings.Cut(example, "```")
 	template := only[*batchv1.Job](t, decode(t, "apiVersion:"+example)).Spec.Template
 	pod := newAPIServer(t, render(t, "")).mustCreate(t, plainNamespace, &corev1.Pod{ObjectMeta: template.ObjectMeta, Spec: template.Spec})

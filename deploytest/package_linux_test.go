@@ -142,3 +142,12 @@ func TestTarballHoldsAStaticBinary(t *testing.T) {
 	}
 	check(t, binary.Close())
 }
+
+// Executing a template anywhere makes the linker keep every exported method,
+// and each proxy then has megabytes more resident.
+func TestReleaseExecutesNoTemplate(t *testing.T) {
+	t.Parallel()
+	if strings.Contains(readFile(t, longhaul(t)), "text/template.(*state).evalField") {
+		t.Error("the binary links text/template's executor; `go build -ldflags=-dumpdep` shows why")
+	}
+}
