@@ -26,7 +26,7 @@ GO_TEST = go test -count=1 -timeout 20m $(AS_ROOT)
 .PHONY: build demo test lint cross generate check-generated precompile help
 
 build: ## Build bin/longhaul
-	CGO_ENABLED=0 go build -o bin/longhaul ./cmd/longhaul
+	CGO_ENABLED=0 go build -tags $(BUILD_TAGS) -o bin/longhaul ./cmd/longhaul
 
 demo: build ## Compare the kernel with longhaul on an emulated path (flags go in ARGS)
 	$(SUDO) bin/longhaul demo $(ARGS)

@@ -18,9 +18,9 @@ import (
 const (
 	defaultMemoryLimit cc.Bytes = 512 << 20
 	leastMemoryLimit   cc.Bytes = 64 << 20
-	// mappedCode is resident memory that the Go runtime does not count, and
-	// baseHeap is what it needs with no flows.
-	mappedCode, baseHeap cc.Bytes = 24 << 20, 16 << 20
+	// mappedCode is resident memory that the Go runtime does not count, in a
+	// build without tags. baseHeap is what the runtime needs with no flows.
+	mappedCode, baseHeap cc.Bytes = 32 << 20, 8 << 20
 	// collectorPercent is low because the heap is mostly buffers, which cost
 	// nothing to scan and would otherwise be allowed to double.
 	collectorPercent = 40
