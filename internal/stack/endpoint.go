@@ -10,6 +10,7 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/seqnum"
+	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
 	"gvisor.dev/gvisor/pkg/tcpip/transport/tcp"
 	"gvisor.dev/gvisor/pkg/waiter"
 
@@ -64,7 +65,7 @@ func (s *Stack) Establish(now cc.Time, h Handshake) (*Endpoint, error) {
 
 func (e *Endpoint) replay(h Handshake) error {
 	// Naming the local end, rather than binding it, lets flows share a port.
-	id := &e.ep.TransportEndpointInfo.ID
+	id := &e.ep.ID
 	id.LocalAddress, id.LocalPort = tcpip.AddrFromSlice(h.Self.Addr().AsSlice()), h.Self.Port()
 	err := e.ep.Connect(tcpip.FullAddress{NIC: nicID, Addr: tcpip.AddrFromSlice(h.Peer.Addr().AsSlice()), Port: h.Peer.Port()})
 	if _, started := err.(*tcpip.ErrConnectStarted); !started {
@@ -74,7 +75,7 @@ func (e *Endpoint) replay(h Handshake) error {
 	synAck.Options = wire.Options{
 		MSS: header.TCPDefaultMSS, Scales: true, SACKPermitted: h.SACK, Timestamped: h.Timestamps, TSVal: h.PeerTSVal,
 	}
-	runInline(e.ep, func() { e.stack.link.deliver(&synAck, buffer.Buffer{}) }, handleConnecting)
+	runInline(e.ep, func() { e.enqueue(&synAck, buffer.Buffer{}) }, handleConnecting)
 	if state := e.ep.EndpointState(); state != tcp.StateEstablished {
 		return fmt.Errorf("the handshake left it in state %s", state)
 	}
@@ -85,13 +86,31 @@ func (e *Endpoint) inbound(flags wire.Flags, seq, ack seqnum.Value) wire.Segment
 	return wire.Segment{Src: e.peer, Dst: e.self, Marking: wire.Marking{HopLimit: 1}, Flags: flags, Seq: seq, Ack: ack}
 }
 
+// enqueue queues a segment at the endpoint, and takes payload. It skips gVisor's
+// IP layer, whose checks and look-up the caller has made.
+func (e *Endpoint) enqueue(seg *wire.Segment, payload buffer.Buffer) {
+	s, addr := e.stack, e.self.Addr()
+	// The headers get a chunk of their own, because gVisor copies a shared
+	// chunk whole when it looks at a header.
+	s.headers = seg.AppendHeaders(s.headers[:0], int(payload.Size()))
+	packet := buffer.MakeWithData(s.headers)
+	packet.Merge(&payload)
+	pkt := netstack.NewPacketBuffer(netstack.PacketBufferOptions{Payload: packet})
+	defer pkt.DecRef()
+	pkt.NetworkProtocolNumber, pkt.NICID, pkt.RXChecksumValidated = networkProtocol(addr.Is4()), nicID, true
+	ipSize := wire.HeaderSize(addr) - header.TCPMinimumSize
+	pkt.NetworkHeader().Consume(ipSize)
+	pkt.TransportHeader().Consume(len(s.headers) - ipSize)
+	s.protocol.QueuePacket(e.ep, e.ep.ID, pkt)
+}
+
 // Verdict is what became of a segment.
 type Verdict int
 
 // The verdicts.
 const (
 	Silent Verdict = iota
-	Answer         // the peer is owed an acknowledgment
+	Answer         // gVisor wants an acknowledgment sent now
 	Reset          // the peer has reset the connection, and the endpoint is dead
 )
 
@@ -104,11 +123,13 @@ func (e *Endpoint) Deliver(now cc.Time, flags wire.Flags, seq seqnum.Value, payl
 	expected := e.graft.receiverState.RcvNxt
 	if seq == expected {
 		data = s.inbox.lend(payload) // it is read out again below
+		// The caller chooses when to acknowledge data, so spare gVisor the work.
+		e.graft.senderState.MaxSentAck = seq.Add(seqnum.Size(len(payload)))
 	} else {
 		data = copyTightly(payload)
 	}
 	seg, writes := e.inbound(flags, seq, e.graft.senderState.SndNxt), s.link.writes
-	runInline(e.ep, func() { s.link.deliver(&seg, data) }, handleConnected)
+	runInline(e.ep, func() { e.enqueue(&seg, data) }, handleConnected)
 
 	if state := e.ep.EndpointState(); state != tcp.StateEstablished && state != tcp.StateCloseWait {
 		return Reset

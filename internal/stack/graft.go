@@ -14,6 +14,7 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/seqnum"
+	netstack "gvisor.dev/gvisor/pkg/tcpip/stack"
 	"gvisor.dev/gvisor/pkg/tcpip/transport/tcp"
 )
 
@@ -25,6 +26,21 @@ func handleConnected(ep *tcp.Endpoint)
 
 //go:linkname sendEmptySegment gvisor.dev/gvisor/pkg/tcpip/transport/tcp.(*sender).sendEmptySegment
 func sendEmptySegment(sender unsafe.Pointer, flags header.TCPFlags, seq seqnum.Value) tcpip.Error
+
+var errWrongVersion = errors.New("this build's gVisor is not the version that longhaul is made for")
+
+// segmentQueuer is how gVisor's demultiplexer hands TCP a segment.
+type segmentQueuer interface {
+	QueuePacket(netstack.TransportEndpoint, netstack.TransportEndpointID, *netstack.PacketBuffer)
+}
+
+func tcpQueuer(s *netstack.Stack) (segmentQueuer, error) {
+	q, ok := s.TransportProtocolInstance(tcp.ProtocolNumber).(segmentQueuer)
+	if !ok {
+		return nil, fmt.Errorf("%w: its TCP has no QueuePacket", errWrongVersion)
+	}
+	return q, nil
+}
 
 // layout holds the offsets of the fields that the graft touches.
 type layout struct {
@@ -66,7 +82,7 @@ func locateFields(endpoint reflect.Type) (layout, error) {
 		}
 	}
 	if err := errors.Join(errs...); err != nil {
-		return layout{}, fmt.Errorf("this build's gVisor is not the version that longhaul is made for: %w", err)
+		return layout{}, fmt.Errorf("%w: %w", errWrongVersion, err)
 	}
 	return l, nil
 }

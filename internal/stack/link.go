@@ -22,19 +22,9 @@ type link struct {
 	mute    bool
 	written wire.Segment
 	writes  int
-	scratch []byte
 }
 
-// deliver hands gVisor a segment whose checksum is verified. It takes payload.
-func (l *link) deliver(seg *wire.Segment, payload buffer.Buffer) {
-	// The headers get a chunk of their own, because gVisor copies a shared
-	// chunk whole when it looks at a header.
-	l.scratch = seg.AppendHeaders(l.scratch[:0], int(payload.Size()))
-	packet := buffer.MakeWithData(l.scratch)
-	packet.Merge(&payload)
-	l.deliverPacket(packet, seg.Src.Addr().Is4())
-}
-
+// deliverPacket hands gVisor an IP packet, which it takes.
 func (l *link) deliverPacket(packet buffer.Buffer, is4 bool) {
 	pkt := netstack.NewPacketBuffer(netstack.PacketBufferOptions{Payload: packet})
 	l.dispatcher.DeliverNetworkPacket(networkProtocol(is4), pkt)

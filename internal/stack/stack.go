@@ -40,6 +40,8 @@ type Stack struct {
 	clock    *clock
 	layout   layout
 	inbox    *Inbox
+	protocol segmentQueuer
+	headers  []byte
 }
 
 // New returns a stack that borrows, rather than copies, payloads in inbox.
@@ -50,6 +52,10 @@ func New(inbox *Inbox) (*Stack, error) {
 	}
 	s := &Stack{link: &link{}, clock: &clock{}, layout: layout, inbox: inbox}
 	if s.netstack, err = newNetstack(s.link, s.clock); err != nil {
+		return nil, err
+	}
+	if s.protocol, err = tcpQueuer(s.netstack); err != nil {
+		s.Close()
 		return nil, err
 	}
 	buffers := tcpip.TCPReceiveBufferSizeRangeOption{Min: tcp.MinBufferSize, Default: receiveBuffer, Max: receiveBuffer}
