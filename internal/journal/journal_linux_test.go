@@ -80,7 +80,7 @@ func TestRecordsStayUntilRemoved(t *testing.T) {
 
 func TestACutFileLosesOnlyWhatWasCut(t *testing.T) {
 	data := version1(t)
-	for n := range len(data) {
+	for n := range data {
 		want := 0
 		if n >= 2*slotSize {
 			want = 1
