@@ -275,8 +275,9 @@ func TestFailedStartNamesTheCauseAndLeavesNothing(t *testing.T) {
 			capabilities: append([]uintptr{unix.CAP_SYS_ADMIN}, both...),
 			wrapper:      []string{"unshare", "--mount", "sh", "-c", `mount -t tmpfs none /dev/net && exec "$@"`, "sh"},
 		},
-		"eth7":            {capabilities: both, flags: []string{"--attach", "cls_bpf", "--interface", lab.Uplink, "--interface", "eth7"}},
-		"198.18.77.1:947": {capabilities: both, flags: []string{"--attach", "cls_bpf", "--admin", "198.18.77.1:9470"}},
+		"CONFIG_BPF_SYSCALL": {capabilities: both, wrapper: withoutBPF},
+		"eth7":               {capabilities: both, flags: []string{"--attach", "cls_bpf", "--interface", lab.Uplink, "--interface", "eth7"}},
+		"198.18.77.1:947":    {capabilities: both, flags: []string{"--attach", "cls_bpf", "--admin", "198.18.77.1:9470"}},
 	} {
 		t.Run(strings.ReplaceAll(cause, "/", "_"), func(t *testing.T) {
 			t.Parallel()

@@ -20,6 +20,10 @@ var (
 var binaryDir string
 
 func TestMain(m *testing.M) {
+	if len(os.Args) > 2 && os.Args[1] == withoutBPF[1] {
+		fmt.Fprintln(os.Stderr, execWithoutBPF(os.Args[2:]))
+		os.Exit(1)
+	}
 	// Most tests wait for timers, so many share a core. A flag still overrides this.
 	err := flag.Set("test.parallel", "10")
 	if err == nil {
