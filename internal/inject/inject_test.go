@@ -267,6 +267,7 @@ func TestErrorsNameTheCause(t *testing.T) {
 		{"a: 1\n---\nb: 1\nc: d: e\n", standalone, "line 4"},
 		{"a: 1\n---\nb: 1\nb: 2\n", standalone, `line 4: mapping key "b" already defined`},
 		{"a: 1\n--- {b: 1}\n", standalone, "a line of its own"},
+		{"a: 1\r---\rb: 1\r", standalone, "bare carriage return"},
 		{"a: 1\nb: Z\xfcrich\n", standalone, "line 2 is not valid Unicode"},
 		{"{\n\"b\": \"Z\xfcrich\"}", standalone, "line 2 is not valid Unicode"},
 		{"a: &a [*a]", standalone, "contains itself"},

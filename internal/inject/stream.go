@@ -91,6 +91,9 @@ func parseYAML(source []byte) (*yaml.Node, error) {
 	}
 	var next yaml.Node
 	if err := decoder.Decode(&next); err == nil {
+		if !bytes.Contains(source, lf) {
+			return nil, errors.New("lines end in a bare carriage return, at which kubectl does not part documents; save the file with LF or CRLF")
+		}
 		return nil, fmt.Errorf("line %d: put --- on a line of its own between documents", next.Line)
 	} else if !errors.Is(err, io.EOF) {
 		return nil, err
