@@ -13,10 +13,10 @@ import (
 // Forever is the timeout that never expires.
 const Forever time.Duration = -1
 
-// briefWait is the longest wait that the Go scheduler is not told of. Telling it
-// wakes its monitor thread, which costs more than the wait; not telling it keeps
-// a processor from other goroutines, though its preemption signal ends the wait.
-const briefWait = 2 * time.Millisecond
+// For alertSpan after a frame, the Go scheduler is not told of waits. Telling it
+// wakes its monitor thread, which costs more than a small packet does; not telling
+// it keeps a processor from other goroutines until it preempts, after about 10 ms.
+const alertSpan = 250 * time.Millisecond
 
 // Ready says which of a poller's two devices to read.
 type Ready [2]bool
@@ -24,8 +24,9 @@ type Ready [2]bool
 // Poller waits for two devices. It uses ppoll rather than the runtime's poller,
 // whose timers are good only to a millisecond, a whole pacing quantum.
 type Poller struct {
-	fds   [3]unix.PollFd // the devices, and then event
-	event int
+	fds       [3]unix.PollFd // the devices, and then event
+	event     int
+	lastFrame time.Time
 }
 
 // NewPoller returns a poller of the devices, in that order.
@@ -44,23 +45,7 @@ func NewPoller(devices [2]*Device) (*Poller, error) {
 // Wait returns when a device has a frame or a fault, at the timeout, on
 // Interrupt, or for no reason.
 func (p *Poller) Wait(timeout time.Duration) (Ready, error) {
-	brief := briefWait
-	if timeout != Forever {
-		brief = min(timeout, brief)
-	}
-	limit := unix.NsecToTimespec(int64(brief))
-	n, _, errno := unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&p.fds)), uintptr(len(p.fds)), uintptr(unsafe.Pointer(&limit)), 0, 0, 0)
-	var err error
-	switch {
-	case errno != 0:
-		err = errno
-	case n > 0 || timeout == brief:
-	case timeout == Forever:
-		_, err = unix.Ppoll(p.fds[:], nil, nil)
-	default:
-		limit = unix.NsecToTimespec(int64(timeout - brief))
-		_, err = unix.Ppoll(p.fds[:], &limit, nil)
-	}
+	err := p.poll(timeout)
 	if err != nil && !errors.Is(err, unix.EINTR) {
 		return Ready{}, fmt.Errorf("ppoll: %w", err)
 	}
@@ -68,7 +53,30 @@ func (p *Poller) Wait(timeout time.Duration) (Ready, error) {
 		var count [8]byte
 		_, _ = unix.Read(p.event, count[:]) // it only resets the counter
 	}
-	return Ready{p.fds[0].Revents != 0, p.fds[1].Revents != 0}, nil
+	ready := Ready{p.fds[0].Revents != 0, p.fds[1].Revents != 0}
+	if ready != (Ready{}) {
+		p.lastFrame = time.Now()
+	}
+	return ready, nil
+}
+
+func (p *Poller) poll(timeout time.Duration) error {
+	if alert := alertSpan - time.Since(p.lastFrame); alert > 0 {
+		if timeout != Forever {
+			alert = min(alert, timeout)
+		}
+		limit := unix.NsecToTimespec(int64(alert))
+		if _, _, errno := unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&p.fds)), uintptr(len(p.fds)), uintptr(unsafe.Pointer(&limit)), 0, 0, 0); errno != 0 {
+			return errno
+		}
+		return nil
+	}
+	var limit *unix.Timespec
+	if timeout != Forever {
+		limit = new(unix.NsecToTimespec(int64(timeout)))
+	}
+	_, err := unix.Ppoll(p.fds[:], limit, nil)
+	return err
 }
 
 // Interrupt ends the current Wait, or the next. It may be called concurrently.
@@ -79,10 +87,10 @@ func (p *Poller) Interrupt() {
 // Close frees the poller.
 func (p *Poller) Close() error { return unix.Close(p.event) }
 
-// Pause sleeps for at most d, which must be brief.
+// Pause sleeps for at most d, which must be brief: the Go scheduler is not told.
 func Pause(d time.Duration) {
 	if d > 0 {
-		length := unix.NsecToTimespec(int64(min(d, briefWait)))
+		length := unix.NsecToTimespec(int64(d))
 		_, _, _ = unix.RawSyscall(unix.SYS_NANOSLEEP, uintptr(unsafe.Pointer(&length)), 0, 0)
 	}
 }
