@@ -24,8 +24,8 @@ const (
 // loop is the data path: one goroutine reads both devices and runs every timer,
 // so a packet crosses the proxy without a hand-over between threads.
 func (p *Proxy) loop() {
-	reclaimer := newReclaimer()
-	defer reclaimer.timer.Stop()
+	collector := newCollector(p.memory)
+	defer collector.reclaim.Stop()
 	var load loadMeter
 	for readable := (tun.Ready{}); ; {
 		p.mu.Lock()
@@ -38,7 +38,7 @@ func (p *Proxy) loop() {
 		wanErr := p.read(relay.WAN, p.capture.WAN, &readable, &load)
 		lanErr := p.read(relay.LAN, p.capture.LAN, &readable, &load)
 		deadline, timed := p.engine.Serve()
-		reclaimer.observe(p.engine.Memory())
+		collector.observe(p.engine.Memory())
 		p.mu.Unlock()
 
 		err := errors.Join(wanErr, lanErr)

@@ -5,11 +5,8 @@ import (
 	"io/fs"
 	"os"
 	"path"
-	"runtime"
-	"runtime/debug"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
 	"github.com/longhaul-proxy/longhaul/internal/units"
@@ -21,9 +18,6 @@ const (
 	// mappedCode is resident memory that the Go runtime does not count, in a
 	// build without tags. baseHeap is what the runtime needs with no flows.
 	mappedCode, baseHeap cc.Bytes = 32 << 20, 8 << 20
-	// collectorPercent is low because the heap is mostly buffers, which cost
-	// nothing to scan and would otherwise be allowed to double.
-	collectorPercent = 40
 )
 
 // memoryPlan divides the process's limit.
@@ -41,15 +35,6 @@ func planMemory(limit cc.Bytes) (memoryPlan, error) {
 	}
 	// The last fifth is the collector's room to work.
 	return memoryPlan{limit: limit, buffers: (limit - mappedCode - baseHeap) / 5 * 4}, nil
-}
-
-func (m memoryPlan) tuneCollector() {
-	if os.Getenv("GOMEMLIMIT") == "" {
-		debug.SetMemoryLimit(int64(m.limit - mappedCode))
-	}
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(collectorPercent)
-	}
 }
 
 // cgroupMemoryLimit returns the least limit of this process's cgroup and its
@@ -79,39 +64,4 @@ func cgroupMemoryLimit(root fs.FS) (limit cc.Bytes, ok bool) {
 		}
 	}
 	return limit, limit < unlimited
-}
-
-const (
-	// Memory goes back to the system reclaimDelay after the use of it has fallen
-	// by reclaimWorth and by three quarters.
-	reclaimWorth cc.Bytes = 8 << 20
-	reclaimDelay          = 2 * time.Second
-)
-
-// reclaimer returns idle buffers to the system. An idle process makes no
-// garbage, so the collector would not get to them for minutes.
-type reclaimer struct {
-	peak  cc.Bytes
-	timer *time.Timer
-}
-
-func newReclaimer() *reclaimer {
-	timer := time.AfterFunc(reclaimDelay, func() {
-		runtime.GC() // a sync.Pool lets go only at the second collection
-		debug.FreeOSMemory()
-	})
-	return &reclaimer{timer: timer} // its first run returns the garbage of starting up
-}
-
-func (r *reclaimer) observe(used cc.Bytes) {
-	switch {
-	case used > r.peak:
-		// Steady traffic swings too, and would only have to fault its pages in again.
-		if r.peak = used; used > reclaimWorth {
-			r.timer.Stop()
-		}
-	case r.peak-used > reclaimWorth && used < r.peak/4:
-		r.peak = used
-		r.timer.Reset(reclaimDelay)
-	}
 }

@@ -65,7 +65,6 @@ func Start(o Options) (*Proxy, error) {
 	if err := p.open(o); err != nil {
 		return nil, errors.Join(err, p.close())
 	}
-	memory.tuneCollector()
 
 	ctx, cancel := context.WithCancel(context.Background())
 	p.stopTasks = cancel
