@@ -25,7 +25,7 @@ const (
 // so a packet crosses the proxy without a hand-over between threads.
 func (p *Proxy) loop() {
 	collector := newCollector(p.memory)
-	defer collector.reclaim.Stop()
+	defer collector.timer.Stop()
 	var load loadMeter
 	for readable := (tun.Ready{}); ; {
 		p.mu.Lock()
