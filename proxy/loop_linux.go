@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"errors"
+	"math/rand/v2"
 	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
@@ -19,6 +20,9 @@ const (
 	bulkBytes  = 128 << 10
 	bulkSpan   = 10 * time.Millisecond
 	moderation = 1000 * time.Microsecond
+	// At a steady beat every RTT would be rounded up to whole turns, which a
+	// delay-based algorithm takes for a queue. So turns vary by this much.
+	dither = moderation / 2
 )
 
 // loop is the data path: one goroutine reads both devices and runs every timer,
@@ -47,7 +51,7 @@ func (p *Proxy) loop() {
 		case readable != tun.Ready{} || timed && deadline <= now:
 			readable = tun.Ready{true, true}
 		case load.bulk(now):
-			tun.Pause(start.Add(moderation).Sub(now))
+			tun.Pause(start.Add(moderation - dither/2 + rand.N(dither)).Sub(now))
 			readable = tun.Ready{true, true}
 		case timed:
 			readable, err = p.poller.Wait(deadline.Sub(now))
