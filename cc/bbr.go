@@ -46,9 +46,8 @@ const (
 	bbrMinWindow = 4
 	// bbrPacingShare of the path's rate lets a standing queue seep away.
 	bbrPacingShare = 0.99
-	// The sender's bursts last a millisecond, up to the size of an offloaded packet.
-	bbrBurstTime       = time.Millisecond
-	bbrMaxBurst  Bytes = 64 << 10
+	// The sender's bursts last a millisecond, up to maxBurst.
+	bbrBurstTime = time.Millisecond
 )
 
 func init() {
@@ -142,7 +141,7 @@ func (b *bbr) pipe(f *Flow) Bytes { return b.path.pipeAt(b.rate(), f) }
 
 // workable raises a volume to what offload and delayed ACKs need to keep moving.
 func (b *bbr) workable(volume Bytes, f *Flow) Bytes {
-	burst := max(min(b.pacingRate.Over(bbrBurstTime), bbrMaxBurst), 2*f.MSS)
+	burst := max(min(b.pacingRate.Over(bbrBurstTime), maxBurst), 2*f.MSS)
 	volume = max(volume, 3*burst)
 	if b.phase == bbrUp {
 		volume += 2 * f.MSS

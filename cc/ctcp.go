@@ -21,6 +21,9 @@ type compound struct {
 
 	baseRTT  time.Duration // the least since the last timeout, or zero
 	roundRTT time.Duration // the least of this round, or zero
+	// burst is the segments that roundRTT's acknowledgment covered. With offloads
+	// they travel as one, so the last has waited behind the rest on an idle path too.
+	burst float64
 	compoundState
 	prior compoundState
 }
@@ -78,8 +81,8 @@ func (c *compound) Increase(window, acked float64, a Ack) float64 {
 		c.baseRTT = max(c.baseRTT, a.MinRTT)
 		c.endRound(window, cwnd)
 	}
-	if a.RTT > 0 {
-		c.roundRTT = leastRTT(c.roundRTT, a.RTT)
+	if a.RTT > 0 && leastRTT(c.roundRTT, a.RTT) == a.RTT {
+		c.roundRTT, c.burst = a.RTT, min(acked, a.segments(maxBurst))
 	}
 	return cwnd + acked/window + c.dwnd
 }
@@ -88,7 +91,7 @@ func (c *compound) endRound(window, cwnd float64) {
 	queued := max(1-float64(c.baseRTT)/float64(c.roundRTT), 0)
 	c.roundRTT, c.renoDiff = 0, cwnd*queued
 	switch diff := window * queued; {
-	case diff >= c.gamma:
+	case diff >= max(c.gamma, c.burst):
 		c.dwnd = max(c.dwnd-c.eta*diff, 0)
 	case window > c.lowWindow:
 		c.dwnd += max(c.alpha*math.Pow(window, c.k)-1, 0)

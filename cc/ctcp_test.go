@@ -41,6 +41,20 @@ func TestCompoundRetreatsToReno(t *testing.T) {
 	wantNear(t, "dwnd", f.dwnd(), 0, 0)
 }
 
+func TestCompoundDoesNotTakeOneBurstForAQueue(t *testing.T) {
+	// Each ACK covers a twentieth of the window, and a burst is at most 43 segments.
+	for _, c := range []struct {
+		window, queued float64
+		grows          bool
+	}{{60, 4, true}, {60, 6, false}, {400, 15, true}, {400, 25, false}, {2000, 40, true}, {2000, 50, false}} {
+		f := startFlow(t, Settings{Algorithm: "ctcp", Params: map[string]float64{"gamma": 5}}, c.window)
+		f.fill(2, f.queue(c.queued))
+		if grows := f.dwnd() > 0; grows != c.grows {
+			t.Errorf("%+v: dwnd is %.1f", c, f.dwnd())
+		}
+	}
+}
+
 func TestCompoundLoss(t *testing.T) {
 	for _, beta := range []float64{0.5, 0.25} {
 		f := compoundFlow(t, map[string]float64{"beta": beta})
