@@ -39,9 +39,10 @@ func (f *testFlow) deliver(segments float64, rtt time.Duration, limited bool) {
 	all := f.flow.bytes(segments)
 	f.flow.SmoothedRTT, f.flow.InFlight, f.flow.Outstanding = rtt, all, all
 	for i := range Bytes(acks) {
-		f.flow.Now = f.flow.Now.Add(rtt / acks)
+		acked := all*(i+1)/acks - all*i/acks
+		f.flow.Now, f.flow.Delivered = f.flow.Now.Add(rtt/acks), f.flow.Delivered+acked
 		f.OnAck(Ack{
-			Flow: f.flow, Acked: all*(i+1)/acks - all*i/acks, RTT: rtt, RoundStart: i == 0,
+			Flow: f.flow, Acked: acked, RTT: rtt, RoundStart: i == 0,
 			WindowLimited: limited, MaxInFlight: all, Sample: RateSample{Rate: RateOf(all, rtt)},
 		})
 	}

@@ -78,6 +78,19 @@ func TestTaperedEndsWhenThePathIsFull(t *testing.T) {
 	wantNear(t, "window, with 4 ms of queue", f.size(), pipe*1.04, 0.005)
 }
 
+func TestTaperedAnswersForItsLastFlight(t *testing.T) {
+	const pipe = 8000
+	for roundsLater, want := range map[int]float64{0: pipe * 1.04 * 7 / 8, 2: pipe * 1.04 / 2} {
+		f := slowStartFlow(t, "")
+		for f.State().Phase == "slow-start" {
+			f.fill(1, time.Duration(float64(testRTT)*max(1, f.size()/pipe)))
+		}
+		f.fill(roundsLater, testRTT)
+		f.lose()
+		wantNear(t, "window after the loss", f.size(), want, 0.005)
+	}
+}
+
 func TestTaperedOutlastsOthersDelay(t *testing.T) {
 	f := slowStartFlow(t, "")
 	f.fill(2, testRTT)

@@ -43,8 +43,11 @@ type window struct {
 
 	size, threshold float64 // segments
 	growth          float64 // in slow start, segments added per segment delivered
-	episode         episode
-	state           State
+	// lastFlightEnd is Flow.Delivered when all that slow start sent has arrived.
+	// A loss before then is its overshoot, even if it has ended by itself.
+	lastFlightEnd Bytes
+	episode       episode
+	state         State
 }
 
 // episode is what must be remembered from a congestion signal until its end or undoing.
@@ -168,6 +171,7 @@ func (w *window) grow(a *Ack) {
 	var exit float64
 	if w.growth, exit = w.slowStart.step(w.size, *a); exit > 0 {
 		w.leaveSlowStart(exit)
+		w.lastFlightEnd = a.Delivered + a.InFlight
 		return
 	}
 	w.size = min(w.size+w.growth*acked, w.threshold, limit)
@@ -198,7 +202,8 @@ func (w *window) OnCongestion(c Congestion) Reduction {
 func (w *window) reduce(c Congestion) {
 	w.episode = episode{priorSize: w.size, priorThreshold: w.threshold}
 	w.slowStart.save()
-	wasSlowStart := w.inSlowStart()
+	wasSlowStart := w.inSlowStart() || c.Delivered < w.lastFlightEnd
+	w.lastFlightEnd = 0
 	w.threshold = max(minThreshold, clamp(w.law.Decrease(w.size, c), 0, w.size))
 	w.size = min(w.size, w.threshold)
 	switch {
