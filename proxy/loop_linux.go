@@ -39,9 +39,9 @@ func (p *Proxy) loop() {
 		}
 		start := clock()
 		// The WAN side goes first: its ACKs time the path, and free the window.
-		wanErr := p.read(stack.WAN, p.capture.WAN, &readable, &load)
-		lanErr := p.read(stack.LAN, p.capture.LAN, &readable, &load)
-		if lapsed := p.capture.RenewLease(); lapsed {
+		wanErr := p.read(stack.WAN, p.capture.WAN.Queues[0], &readable, &load)
+		lanErr := p.read(stack.LAN, p.capture.LAN.Queues[0], &readable, &load)
+		if lapsed := p.capture.RenewLease(0); lapsed {
 			for f := range p.engine.Flows() {
 				f.Resync()
 			}
@@ -72,7 +72,7 @@ func (p *Proxy) loop() {
 
 // read hands a device's frames to the engine, and clears its element of
 // readable if that was all of them.
-func (p *Proxy) read(side stack.Side, device *tun.Device, readable *tun.Ready, load *loadMeter) error {
+func (p *Proxy) read(side stack.Side, device *tun.Queue, readable *tun.Ready, load *loadMeter) error {
 	buffer := p.engine.Buffer()
 	for i := 0; i < framesPerTurn && readable[side]; i++ {
 		n, err := device.Read(buffer)

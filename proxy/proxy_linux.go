@@ -98,7 +98,7 @@ func (p *Proxy) open(o Options) (err error) {
 	if err != nil {
 		return err
 	}
-	if p.poller, err = tun.NewPoller([2]*tun.Device{stack.LAN: p.capture.LAN, stack.WAN: p.capture.WAN}); err != nil {
+	if p.poller, err = tun.NewPoller([2]*tun.Queue{stack.LAN: p.capture.LAN.Queues[0], stack.WAN: p.capture.WAN.Queues[0]}); err != nil {
 		return err
 	}
 	p.reporter = newReporter(p.log, o.OnClose)
@@ -114,7 +114,7 @@ func (p *Proxy) open(o Options) (err error) {
 		}
 	}
 	p.engine, err = stack.New(stack.Config{
-		Devices: [2]stack.Device{stack.LAN: p.capture.LAN, stack.WAN: p.capture.WAN},
+		Devices: [2]stack.Device{stack.LAN: p.capture.LAN.Queues[0], stack.WAN: p.capture.WAN.Queues[0]},
 		Owner:   p.ledger, Clock: clock, Memory: p.memory.buffers, MaxFlows: p.capture.Capacity().Flows,
 	})
 	if err != nil {

@@ -21,16 +21,18 @@ type Config struct {
 	Mode       Mode
 	// MaxFlows can be claimed, and MaxWatched connections followed in the kernel.
 	MaxFlows, MaxWatched int
+	// Queues is how many each device has, up to MaxQueues. Zero means one.
+	Queues int
 }
 
-// Capture is a set of attached hooks. Its methods are safe for concurrent use, but
-// for those that concern tickets.
+// Capture is a set of attached hooks. Its methods are safe for concurrent use.
 type Capture struct {
 	// LAN carries the packets of the local end, and WAN those of the remote end.
 	LAN, WAN *tun.Device
 
 	objects  tcObjects
 	capacity Capacity
+	queues   int
 	lease    lease
 	mode     Mode
 	// owned is closed in reverse order.
@@ -52,7 +54,7 @@ type Capture struct {
 // Open attaches the hooks, which capture nothing until SetPrefixes. After an
 // error nothing is left behind.
 func Open(config Config) (*Capture, error) {
-	c := &Capture{prefixes: map[listedPrefix]struct{}{}}
+	c := &Capture{queues: max(config.Queues, 1), prefixes: map[listedPrefix]struct{}{}}
 	if err := c.open(config); err != nil {
 		return nil, errors.Join(err, c.Close())
 	}
@@ -85,6 +87,9 @@ func (c *Capture) open(config Config) error {
 	if err := c.lease.open(&c.objects); err != nil {
 		return err
 	}
+	if err := c.objects.QueueCount.Put(uint32(0), uint32(c.queues)); err != nil {
+		return err
+	}
 	// The order is that of enum device.
 	if c.LAN, err = c.openDevice(0, "lh-lan%d", c.objects.FromLanDevice); err != nil {
 		return err
@@ -115,7 +120,7 @@ func removeLeftovers(links []netlink.Link) error {
 }
 
 func (c *Capture) openDevice(slot uint32, name string, program *ebpf.Program) (*tun.Device, error) {
-	device, err := tun.Open(name)
+	device, err := tun.Open(name, c.queues)
 	if err != nil {
 		return nil, err
 	}

@@ -3,6 +3,7 @@ package capture
 import (
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/cilium/ebpf"
 )
@@ -11,7 +12,9 @@ import (
 // let flows go direct when it is frozen. Using it takes no system call.
 type lease struct {
 	state, debtors *ebpf.Memory
+
 	// Tickets up to issued have been used, and those in free are not now.
+	mu     sync.Mutex
 	issued Ticket
 	free   []Ticket
 }
@@ -19,7 +22,7 @@ type lease struct {
 // word is an element of that memory. Its offsets are always in bounds.
 type word [8]byte
 
-const waitingSinceOffset, lapsedOffset = 0, 8 // in struct lease
+const waitingSinceOffset, lapsedOffset, leaseSize = 0, 8, 64 // of struct lease
 
 func (l *lease) open(objects *tcObjects) error {
 	var stateErr, debtorsErr error
@@ -31,25 +34,27 @@ func (l *lease) open(objects *tcObjects) error {
 	return nil
 }
 
-// RenewLease tells the tc programs that all that they have captured is being read.
-// It reports whether they had given up waiting, and let packets go direct.
-func (c *Capture) RenewLease() (lapsed bool) {
+// RenewLease tells the tc programs that all that they have put in a queue is being
+// read. It reports whether they had given up waiting, and let its flows go direct.
+func (c *Capture) RenewLease(queue int) (lapsed bool) {
 	var zero, flag word
-	_, _ = c.lease.state.WriteAt(zero[:], waitingSinceOffset)
-	if _, _ = c.lease.state.ReadAt(flag[:], lapsedOffset); flag == zero {
+	at := int64(queue) * leaseSize
+	_, _ = c.lease.state.WriteAt(zero[:], at+waitingSinceOffset)
+	if _, _ = c.lease.state.ReadAt(flag[:], at+lapsedOffset); flag == zero {
 		return false
 	}
-	_, _ = c.lease.state.WriteAt(zero[:], lapsedOffset)
+	_, _ = c.lease.state.WriteAt(zero[:], at+lapsedOffset)
 	return true
 }
 
 // Ticket names a claimed flow in the lease. The zero Ticket is never owed anything.
-// Calls that concern tickets must not overlap.
 type Ticket uint32
 
 // NewTicket returns one that is not in use, or the zero Ticket if there is none.
 func (c *Capture) NewTicket() Ticket {
 	l := &c.lease
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	if last := len(l.free) - 1; last >= 0 {
 		ticket := l.free[last]
 		l.free = l.free[:last]
@@ -66,6 +71,8 @@ func (c *Capture) NewTicket() Ticket {
 func (c *Capture) FreeTicket(t Ticket) {
 	if t != 0 {
 		c.SetOwed(t, false)
+		c.lease.mu.Lock()
+		defer c.lease.mu.Unlock()
 		c.lease.free = append(c.lease.free, t)
 	}
 }

@@ -74,9 +74,10 @@ type tcInterface struct {
 }
 
 type tcLease struct {
-	_            structs.HostLayout
-	WaitingSince uint64
-	Lapsed       uint64
+	_               structs.HostLayout
+	WaitingSince    uint64
+	Lapsed          uint64
+	RestOfCacheLine [6]uint64
 }
 
 type tcPath struct {
@@ -141,6 +142,7 @@ const (
 	tcMapOffers         = "offers"
 	tcMapOpenings       = "openings"
 	tcMapPrefixes       = "prefixes"
+	tcMapQueueCount     = "queue_count"
 	tcMapScratches      = "scratches"
 	tcMapServices       = "services"
 	tcMapWatched        = "watched"
@@ -215,6 +217,7 @@ type tcMapSpecs struct {
 	Offers     *ebpf.MapSpec `ebpf:"offers"`
 	Openings   *ebpf.MapSpec `ebpf:"openings"`
 	Prefixes   *ebpf.MapSpec `ebpf:"prefixes"`
+	QueueCount *ebpf.MapSpec `ebpf:"queue_count"`
 	Scratches  *ebpf.MapSpec `ebpf:"scratches"`
 	Services   *ebpf.MapSpec `ebpf:"services"`
 	Watched    *ebpf.MapSpec `ebpf:"watched"`
@@ -257,6 +260,7 @@ type tcMaps struct {
 	Offers     *ebpf.Map `ebpf:"offers"`
 	Openings   *ebpf.Map `ebpf:"openings"`
 	Prefixes   *ebpf.Map `ebpf:"prefixes"`
+	QueueCount *ebpf.Map `ebpf:"queue_count"`
 	Scratches  *ebpf.Map `ebpf:"scratches"`
 	Services   *ebpf.Map `ebpf:"services"`
 	Watched    *ebpf.Map `ebpf:"watched"`
@@ -275,6 +279,7 @@ func (m *tcMaps) Close() error {
 		m.Offers,
 		m.Openings,
 		m.Prefixes,
+		m.QueueCount,
 		m.Scratches,
 		m.Services,
 		m.Watched,

@@ -18,31 +18,31 @@ const Forever time.Duration = -1
 // it keeps a processor from other goroutines until it preempts, after about 10 ms.
 const alertSpan = 250 * time.Millisecond
 
-// Ready says which of a poller's two devices to read.
+// Ready says which of a poller's two queues to read.
 type Ready [2]bool
 
-// Poller waits for two devices. It uses ppoll rather than the runtime's poller,
+// Poller waits for two queues. It uses ppoll rather than the runtime's poller,
 // whose timers are good only to a millisecond, a whole pacing quantum.
 type Poller struct {
-	fds       [3]unix.PollFd // the devices, and then event
+	fds       [3]unix.PollFd // the queues, and then event
 	event     int
 	lastFrame time.Time
 }
 
-// NewPoller returns a poller of the devices, in that order.
-func NewPoller(devices [2]*Device) (*Poller, error) {
+// NewPoller returns a poller of the queues, in that order.
+func NewPoller(queues [2]*Queue) (*Poller, error) {
 	event, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
 	if err != nil {
 		return nil, fmt.Errorf("eventfd: %w", err)
 	}
 	p := &Poller{event: event}
-	for i, fd := range [...]int{devices[0].fd, devices[1].fd, event} {
+	for i, fd := range [...]int{queues[0].fd, queues[1].fd, event} {
 		p.fds[i] = unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}
 	}
 	return p, nil
 }
 
-// Wait returns when a device has a frame or a fault, at the timeout, on
+// Wait returns when a queue has a frame or a fault, at the timeout, on
 // Interrupt, or for no reason.
 func (p *Poller) Wait(timeout time.Duration) (Ready, error) {
 	err := p.poll(timeout)

@@ -6,8 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"unsafe"
+	"slices"
 
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
@@ -27,40 +29,89 @@ const (
 )
 
 // Device is a TUN device, which vanishes when it is closed or the process dies.
-// Read and Write never block, and must not be called concurrently.
 type Device struct {
-	fd      int
-	link    netlink.Link
-	vectors []unix.Iovec
+	// Queues holds its queues. A packet goes to the one that its queue_mapping names.
+	Queues []*Queue
+	link   netlink.Link
 }
 
 // Open makes a device. The kernel replaces %d in its name with a number.
-func Open(name string) (*Device, error) {
-	fd, err := unix.Open(Path, unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return nil, &os.PathError{Op: "open", Path: Path, Err: err}
+func Open(name string, queues int) (*Device, error) {
+	d := new(Device)
+	for range queues {
+		fd, err := unix.Open(Path, unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+		if err != nil {
+			return nil, errors.Join(&os.PathError{Op: "open", Path: Path, Err: err}, d.Close())
+		}
+		d.Queues = append(d.Queues, &Queue{fd: fd})
 	}
-	d := &Device{fd: fd}
 	if err := d.configure(name); err != nil {
 		return nil, errors.Join(fmt.Errorf("create a TUN device: %w", err), d.Close())
 	}
 	return d, nil
 }
 
-func (d *Device) configure(name string) error {
+// attach creates the device with the first queue, and adds the others.
+func (d *Device) attach(name string) error {
 	request, err := unix.NewIfreq(name)
 	if err != nil {
 		return err
 	}
-	request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI | unix.IFF_VNET_HDR)
-	if err := unix.IoctlIfreq(d.fd, unix.TUNSETIFF, request); err != nil {
+	flags := uint16(unix.IFF_TUN | unix.IFF_NO_PI | unix.IFF_VNET_HDR)
+	if len(d.Queues) > 1 {
+		flags |= unix.IFF_MULTI_QUEUE
+	}
+	for _, q := range d.Queues {
+		request.SetUint16(flags)
+		if err := unix.IoctlIfreq(q.fd, unix.TUNSETIFF, request); err != nil {
+			return err
+		}
+		q.device = request.Name()
+	}
+	if len(d.Queues) > 1 {
+		if err := errors.Join(d.reserve(), d.steer()); err != nil {
+			return err
+		}
+	}
+	if d.link, err = netlink.LinkByName(request.Name()); err != nil {
+		return err
+	}
+	if t, ok := d.link.(*netlink.Tuntap); ok && t.Queues+t.DisabledQueues > len(d.Queues) {
+		return errors.New("another program attached a queue to it")
+	}
+	return nil
+}
+
+// reserve leaves it to holders of CAP_NET_ADMIN to attach further queues. Anyone may
+// attach to a device without an owner, and could then read and forge its packets.
+func (d *Device) reserve() error {
+	const unusedUser = 1<<31 - 2
+	if unix.IoctlSetInt(d.Queues[0].fd, unix.TUNSETOWNER, unusedUser) == nil {
+		return nil
+	}
+	return unix.IoctlSetInt(d.Queues[0].fd, unix.TUNSETOWNER, os.Geteuid()) // a user namespace may map no other
+}
+
+// steer replaces the kernel's own choice of a queue, which would part a flow from its
+// ICMP errors and its fragments.
+func (d *Device) steer() error {
+	const queueMappingOffset = 12 // in struct __sk_buff
+	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{
+		Name: "steer", Type: ebpf.SocketFilter, License: "Apache-2.0",
+		Instructions: asm.Instructions{asm.LoadMem(asm.R0, asm.R1, queueMappingOffset, asm.Word), asm.Return()},
+	})
+	if err != nil {
+		return fmt.Errorf("load its steering program: %w", err)
+	}
+	return errors.Join(unix.IoctlSetPointerInt(d.Queues[0].fd, unix.TUNSETSTEERINGEBPF, program.FD()), program.Close())
+}
+
+func (d *Device) configure(name string) error {
+	if err := d.attach(name); err != nil {
 		return err
 	}
 	const offloads = unix.TUN_F_CSUM | unix.TUN_F_TSO4 | unix.TUN_F_TSO6 | unix.TUN_F_TSO_ECN
-	if err := unix.IoctlSetInt(d.fd, unix.TUNSETOFFLOAD, offloads); err != nil {
-		return err
-	}
-	if d.link, err = netlink.LinkByName(request.Name()); err != nil {
+	if err := unix.IoctlSetInt(d.Queues[0].fd, unix.TUNSETOFFLOAD, offloads); err != nil {
 		return err
 	}
 	// None of this is needed, and some fails on a kernel without the feature. On a
@@ -79,7 +130,7 @@ func (d *Device) configure(name string) error {
 func (d *Device) Index() int { return d.link.Attrs().Index }
 
 // Overflowed returns how many packets the kernel has dropped on their way to
-// Read. It may be called concurrently.
+// the queues.
 func (d *Device) Overflowed() (int64, error) {
 	link, err := netlink.LinkByIndex(d.Index())
 	if err != nil {
@@ -89,7 +140,7 @@ func (d *Device) Overflowed() (int64, error) {
 }
 
 // KeepUp brings the device up again if another program has set it down, and
-// reports whether it did. It may be called concurrently.
+// reports whether it did.
 func (d *Device) KeepUp() (bool, error) {
 	link, err := netlink.LinkByIndex(d.Index())
 	if err != nil || link.Attrs().RawFlags&unix.IFF_UP != 0 {
@@ -98,34 +149,11 @@ func (d *Device) KeepUp() (bool, error) {
 	return true, netlink.LinkSetUp(link)
 }
 
-// Read returns the size of the next frame, or zero if none is waiting.
-func (d *Device) Read(frame []byte) (int, error) {
-	n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(d.fd), uintptr(unsafe.Pointer(&frame[0])), uintptr(len(frame)))
-	switch errno {
-	case 0:
-		return min(int(n), len(frame)), nil
-	case unix.EAGAIN, unix.EINTR:
-		return 0, nil
-	default:
-		return 0, fmt.Errorf("read %s: %w", d.link.Attrs().Name, errno)
-	}
-}
-
-// Write sends one frame, given in parts that are not empty. The kernel has run
-// the device's tc program on it by the time that Write returns.
-func (d *Device) Write(parts [][]byte) error {
-	d.vectors = d.vectors[:0]
-	for _, part := range parts {
-		vector := unix.Iovec{Base: &part[0]}
-		vector.SetLen(len(part))
-		d.vectors = append(d.vectors, vector)
-	}
-	_, _, errno := unix.RawSyscall(unix.SYS_WRITEV, uintptr(d.fd), uintptr(unsafe.Pointer(&d.vectors[0])), uintptr(len(d.vectors)))
-	if errno != 0 {
-		return fmt.Errorf("write %s: %w", d.link.Attrs().Name, errno)
-	}
-	return nil
-}
-
 // Close removes the device.
-func (d *Device) Close() error { return unix.Close(d.fd) }
+func (d *Device) Close() error {
+	var errs []error
+	for _, q := range slices.Backward(d.Queues) { // so that the others keep their numbers
+		errs = append(errs, unix.Close(q.fd))
+	}
+	return errors.Join(errs...)
+}

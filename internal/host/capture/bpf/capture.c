@@ -10,6 +10,7 @@
 // Without CAP_PERFMON the verifier also follows branches that only speculation
 // takes. So test a pointer for NULL in one place, and run `make test-kernels`.
 
+#include "queue.h"
 #include "watch.h"
 
 #include <linux/if_packet.h>
@@ -40,8 +41,9 @@ static __always_inline bool belongs_to_vlan(struct __sk_buff *skb)
 	return skb->vlan_present && skb->vlan_tci & VLAN_ID_MASK;
 }
 
-static __always_inline int divert(struct __sk_buff *skb, __u32 device)
+static __always_inline int divert(struct __sk_buff *skb, struct scratch *s, __u32 device)
 {
+	skb->queue_mapping = s->queue; // for the device's steering program
 	if (skb->vlan_present)
 		bpf_skb_vlan_pop(skb); // or the TUN device would write it into the IP header
 	return bpf_redirect(device, 0);
@@ -92,10 +94,10 @@ static __always_inline bool is_offered(struct scratch *s, bool outbound)
 // LEASE_TIME is how long a packet may wait unread before the proxy counts as frozen.
 #define LEASE_TIME (1000 * MILLISECOND)
 
-// holds_lease reports whether the proxy is to be given another packet.
-static __always_inline bool holds_lease(void)
+// holds_lease reports whether the flow's loop is to be given another packet.
+static __always_inline bool holds_lease(struct scratch *s)
 {
-	struct lease *l = only_element(&lease);
+	struct lease *l = bpf_map_lookup_elem(&lease, &s->queue);
 	__u64 since, now = bpf_ktime_get_ns();
 
 	if (!l)
@@ -162,7 +164,8 @@ static __always_inline bool offer(struct __sk_buff *skb, struct scratch *s, cons
 	fresh->syns = 1;
 	fresh->out.ifindex = fresh->in.ifindex = interface->wan_ifindex;
 	record(skb, s, interface, outbound ? &fresh->out : &fresh->in);
-	if (!bpf_map_update_elem(&offers, &s->packet.key, fresh, BPF_ANY) && holds_lease())
+	choose_queue(s);
+	if (!bpf_map_update_elem(&offers, &s->packet.key, fresh, BPF_ANY) && holds_lease(s))
 		return true;
 	COUNT(no_room);
 	note_direct(s, s->packet.seq);
@@ -213,7 +216,7 @@ static __always_inline int unclaimed(struct __sk_buff *skb, struct scratch *s, c
 	if (known || deferred || is_bridged_through(skb, s, interface))
 		return PASS;
 	if (kind == SYN)
-		return open_connection(skb, s, interface, outbound) ? divert(skb, device) : PASS;
+		return open_connection(skb, s, interface, outbound) ? divert(skb, s, device) : PASS;
 	if (!is_routed(s, ROUTED))
 		return PASS;
 	if (under_ipsec(skb, s, interface))
@@ -251,17 +254,22 @@ static __always_inline bool gives_up(struct scratch *s, struct path *path, enum 
 static __always_inline bool follow_fragment(struct scratch *s, enum kind kind)
 {
 	struct path *path;
+	__u32 *queue;
 
 	s->fragment.local = s->packet.key.local;
 	s->fragment.remote = s->packet.key.remote;
 	s->fragment.id = s->packet.fragment_id;
-	if (kind == LATER_FRAGMENT)
-		return bpf_map_lookup_elem(&fragments, &s->fragment);
-	if (kind == LAST_FRAGMENT)
-		return !bpf_map_delete_elem(&fragments, &s->fragment);
+	if (kind != FIRST_FRAGMENT) {
+		queue = bpf_map_lookup_elem(&fragments, &s->fragment);
+		if (!queue)
+			return false;
+		s->queue = *queue;
+		return kind == LATER_FRAGMENT || !bpf_map_delete_elem(&fragments, &s->fragment);
+	}
+	choose_queue(s);
 	path = bpf_map_lookup_elem(&flows, &s->packet.key);
 	if (path && (path->synchronized || !path->bypassed))
-		return !bpf_map_update_elem(&fragments, &s->fragment, &s->present, BPF_ANY);
+		return !bpf_map_update_elem(&fragments, &s->fragment, &s->queue, BPF_ANY);
 	bpf_map_delete_elem(&fragments, &s->fragment);
 	return false;
 }
@@ -294,7 +302,7 @@ static __always_inline int capture(struct __sk_buff *skb, enum post post)
 	if (kind == OTHER)
 		return PASS;
 	if (kind >= FIRST_FRAGMENT)
-		return !taken_beneath && follow_fragment(s, kind) && holds_lease() ? divert(skb, device) : PASS;
+		return !taken_beneath && follow_fragment(s, kind) && holds_lease(s) ? divert(skb, s, device) : PASS;
 
 	path = bpf_map_lookup_elem(&flows, &s->packet.key);
 	if (!path) {
@@ -313,11 +321,12 @@ static __always_inline int capture(struct __sk_buff *skb, enum post post)
 		watch_segment(skb, s, outbound, true);
 	else if (kind == SYN_ACK)
 		watch_syn_ack(skb, s, outbound);
-	if (gives_up(s, path, kind) || (!holds_lease() && !is_owed(s, path)))
+	choose_queue(s);
+	if (gives_up(s, path, kind) || (!holds_lease(s) && !is_owed(s, path)))
 		return PASS;
 	if (kind != TOO_BIG)
 		record(skb, s, interface, outbound ? &path->out : &path->in);
-	return divert(skb, device);
+	return divert(skb, s, device);
 }
 
 #define DROP(reason) ({ COUNT(reason); TC_ACT_SHOT; })
@@ -352,6 +361,7 @@ static __always_inline int reinject(struct __sk_buff *skb, bool outbound)
 
 	skb->mark = c->mark;
 	skb->priority = c->priority;
+	skb->queue_mapping = 0; // the number of our queue means nothing to the interface
 	// An orphan has no next hop on record. Routing a packet again is second best:
 	// the rules no longer see its arrival interface or its address before NAT.
 	reroute = outbound && (interface->mistaken_for_ethernet || (interface->ethernet && !c->addresses_known));

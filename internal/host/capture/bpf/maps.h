@@ -163,19 +163,30 @@ struct {
 	__uint(max_entries, 1 << 16);
 } alerts SEC(".maps");
 
-// The proxy's hold on its flows lasts only while it reads their packets. It maps
+// How many queues each device has. One loop of the proxy reads each pair.
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, __u32);
+} queue_count SEC(".maps");
+
+#define MAX_QUEUES 64
+
+// A loop's hold on its flows lasts only while it reads their packets. It maps
 // this into its memory, and clears both fields at every turn.
 struct lease {
 	// waiting_since is when a packet was first given to it after that.
 	__u64 waiting_since;
 	// lapsed is set once a packet has gone direct because it did not answer.
 	__u64 lapsed;
+	__u64 rest_of_cache_line[6];
 };
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__uint(map_flags, BPF_F_MMAPABLE);
-	__uint(max_entries, 1);
+	__uint(max_entries, MAX_QUEUES);
 	__type(key, __u32);
 	__type(value, struct lease);
 } lease SEC(".maps");
@@ -195,12 +206,13 @@ struct fragment_key {
 	__u32 id;
 };
 
-// Packets of claimed flows whose first fragment has passed and last has not.
+// Packets of claimed flows whose first fragment has passed and last has not, with
+// the queue that the first went to.
 struct {
 	__uint(type, BPF_MAP_TYPE_LRU_HASH);
 	__uint(max_entries, SET_BY_PROXY);
 	__type(key, struct fragment_key);
-	__type(value, __u8);
+	__type(value, __u32);
 } fragments SEC(".maps");
 
 struct counters {
@@ -232,7 +244,8 @@ struct scratch {
 	struct bpf_xfrm_state xfrm_state;
 	struct ethhdr ethernet __attribute__((aligned(4)));
 	__u32 index;
-	__u8 present;
+	// queue is the one that the packet's flow belongs to.
+	__u32 queue;
 };
 
 struct {
