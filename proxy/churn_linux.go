@@ -24,12 +24,12 @@ func (p *Proxy) churn(ctx context.Context) {
 			}
 		})
 		time.Sleep(rand.N(40 * time.Millisecond))
-		p.update(func() {
-			for f := range p.engine.Flows() {
+		for _, s := range p.shards {
+			s.updateFlows(func(f *stack.Flow, _ *entry) {
 				if rand.N(4) == 0 {
 					f.Leave(stack.LeftQuiet)
 				}
-			}
-		})
+			})
+		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"os"
 	"runtime"
 	"runtime/debug"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -26,6 +27,7 @@ const (
 // returns idle buffers to the system: an idle process makes no garbage, so the
 // runtime would not get to them for minutes. GOGC and GOMEMLIMIT override it.
 type collector struct {
+	mu    sync.Mutex // guards peak
 	peak  cc.Bytes
 	timer *time.Timer
 	large atomic.Bool
@@ -46,6 +48,8 @@ func (c *collector) observe(used cc.Bytes) {
 	if used > largeHeap && !c.large.Swap(true) {
 		setCollectorPercent(largeHeapPercent)
 	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	switch {
 	case used > c.peak:
 		// Steady traffic swings too, and would only have to fault its pages in again.
@@ -57,6 +61,8 @@ func (c *collector) observe(used cc.Bytes) {
 		c.timer.Reset(reclaimDelay)
 	}
 }
+
+func (c *collector) stop() { c.timer.Stop() }
 
 func (c *collector) reclaim() {
 	runtime.GC() // a sync.Pool lets go only at the second collection

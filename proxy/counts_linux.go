@@ -39,13 +39,9 @@ func (p *Proxy) declined() map[string]int64 {
 		"interface": kernel.Obstructed, "ipsec": kernel.IPsec, "unanswered": kernel.Unanswered,
 		"asymmetric": kernel.Asymmetric, "capture": kernel.NoRoom + kernel.Unwatched, "short_path": kernel.ShortPath,
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	counts["bypass"], counts["unsplittable"] = p.ledger.bypassed, p.ledger.unsplittable
-	for reason, n := range p.engine.Declined() {
-		counts[reason] += n
-	}
-	return counts
+	return addCounts(counts, p.sum(func(s *shard) map[string]int64 {
+		return addCounts(map[string]int64{"bypass": s.ledger.bypassed, "unsplittable": s.ledger.unsplittable}, s.engine.Declined())
+	}))
 }
 
 // dropped counts the packets lost between capture and the wire.
@@ -55,10 +51,10 @@ func (p *Proxy) dropped() map[string]int64 {
 		"queue_full": p.kernel.readOverflowed(p.capture), "no_interface": kernel.NoInterface,
 		"malformed": kernel.Malformed, "no_flow": kernel.NoFlow, "write_failed": kernel.NoHeadroom,
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for reason, n := range p.engine.Dropped() {
-		counts[reason] += n
-	}
-	return counts
+	return addCounts(counts, p.sum(func(s *shard) map[string]int64 { return s.engine.Dropped() }))
+}
+
+// leaves counts the flows given back to the kernel.
+func (p *Proxy) leaves() map[string]int64 {
+	return p.sum(func(s *shard) map[string]int64 { return s.ledger.leaves })
 }

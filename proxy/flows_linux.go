@@ -41,9 +41,8 @@ func (p *Proxy) Flows() []Flow {
 	for _, f := range flows {
 		carried[stack.FlowID{Local: f.Local, Remote: f.Remote}] = true
 	}
-	p.mu.Lock()
-	table := p.ledger.table
-	p.mu.Unlock()
+	var table *config.Table
+	p.shards[0].inspect(func() { table = p.shards[0].ledger.table })
 	err := p.capture.Watches(func(w capture.Watch) {
 		if route := table.Lookup(w.ID.Local, w.ID.Remote, w.Inbound); route != nil && !route.Bypass && !carried[w.ID] {
 			flows = append(flows, watchedFlow(&w, route))
@@ -81,19 +80,27 @@ func watchedFlow(w *capture.Watch, route *config.Route) Flow {
 
 // CarriedFlows returns the flows whose packets cross the proxy, in no order.
 func (p *Proxy) CarriedFlows() []Flow {
-	p.mu.Lock()
-	views := make([]view, 0, len(p.ledger.entries))
-	for f, e := range p.ledger.entries {
+	flows := []Flow{}
+	for _, s := range p.shards {
+		views := s.views()
+		flows = slices.Grow(flows, len(views))
+		for i := range views {
+			flows = append(flows, views[i].flow())
+		}
+	}
+	return flows
+}
+
+func (s *shard) views() []view {
+	var count int
+	s.inspect(func() { count = len(s.ledger.entries) })
+	views := make([]view, 0, count+count/8) // so that the loop does not wait for it to grow
+	s.inspectFlows(func(f *stack.Flow, e *entry) {
 		if e.account != nil {
 			views = append(views, viewOf(f, e))
 		}
-	}
-	p.mu.Unlock()
-	flows := make([]Flow, len(views))
-	for i := range views {
-		flows[i] = views[i].flow()
-	}
-	return flows
+	})
+	return views
 }
 
 var (

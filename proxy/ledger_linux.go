@@ -13,8 +13,8 @@ import (
 // serviceMemory is how long a service that needed a larger window scale keeps getting it.
 const serviceMemory = time.Hour
 
-// ledger is the engine's stack.Owner. It keeps the kernel's maps, the journal
-// and the totals in step with the flows. Proxy.mu guards it.
+// ledger is an engine's stack.Owner. It keeps the kernel's maps, the journal
+// and the totals in step with the flows. Its shard's lock guards it.
 type ledger struct {
 	capture  *capture.Capture
 	journal  *journal.Journal
@@ -53,9 +53,9 @@ type entry struct {
 // leftPolicy is the reason for leaving a flow whose route has gone.
 const leftPolicy stack.Left = "policy"
 
-func newLedger(c *capture.Capture, r *reporter) *ledger {
+func newLedger(c *capture.Capture, j *journal.Journal, r *reporter) *ledger {
 	return &ledger{
-		capture: c, reporter: r, entries: map[*stack.Flow]*entry{}, accounts: map[accountKey]*account{},
+		capture: c, journal: j, reporter: r, entries: map[*stack.Flow]*entry{}, accounts: map[accountKey]*account{},
 		joins:  map[string]int64{"handshake": 0, "bulk": 0, "restart": 0},
 		leaves: map[string]int64{string(stack.LeftQuiet): 0, string(stack.LeftClosing): 0, string(stack.LeftDoubt): 0, string(stack.LeftStop): 0, string(leftPolicy): 0},
 	}

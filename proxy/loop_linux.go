@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// framesPerTurn bounds the reads from one device before flows are served.
+	// framesPerTurn bounds the reads from one queue before flows are served.
 	framesPerTurn = 64
 
 	// Waking up costs more than a packet does. So while bulkBytes arrive within
@@ -25,30 +25,28 @@ const (
 	dither = moderation / 2
 )
 
-// loop is the data path: one goroutine reads both devices and runs every timer,
+// loop is the data path: one goroutine reads the shard's queues and runs its timers,
 // so a packet crosses the proxy without a hand-over between threads.
-func (p *Proxy) loop() {
-	collector := newCollector(p.memory)
-	defer collector.timer.Stop()
+func (s *shard) loop(collector *collector) error {
 	var load loadMeter
 	for readable := (tun.Ready{}); ; {
-		p.mu.Lock()
-		if p.stopped {
-			p.mu.Unlock()
-			return
+		s.mu.Lock()
+		if s.stopped {
+			s.mu.Unlock()
+			return nil
 		}
 		start := clock()
 		// The WAN side goes first: its ACKs time the path, and free the window.
-		wanErr := p.read(stack.WAN, p.capture.WAN.Queues[0], &readable, &load)
-		lanErr := p.read(stack.LAN, p.capture.LAN.Queues[0], &readable, &load)
-		if lapsed := p.capture.RenewLease(0); lapsed {
-			for f := range p.engine.Flows() {
+		wanErr := s.read(stack.WAN, &readable, &load)
+		lanErr := s.read(stack.LAN, &readable, &load)
+		if lapsed := s.ledger.capture.RenewLease(s.index); lapsed {
+			for f := range s.engine.Flows() {
 				f.Resync()
 			}
 		}
-		deadline, timed := p.engine.Serve()
-		collector.observe(p.engine.Memory())
-		p.mu.Unlock()
+		deadline, timed := s.engine.Serve()
+		collector.observe(s.engine.Memory())
+		s.mu.Unlock()
 
 		err := errors.Join(wanErr, lanErr)
 		switch now := clock(); {
@@ -59,29 +57,28 @@ func (p *Proxy) loop() {
 			tun.Pause(start.Add(moderation - dither/2 + rand.N(dither)).Sub(now))
 			readable = tun.Ready{true, true}
 		case timed:
-			readable, err = p.poller.Wait(deadline.Sub(now))
+			readable, err = s.poller.Wait(deadline.Sub(now))
 		default:
-			readable, err = p.poller.Wait(tun.Forever)
+			readable, err = s.poller.Wait(tun.Forever)
 		}
 		if err != nil {
-			p.fail(err)
-			return
+			return err
 		}
 	}
 }
 
-// read hands a device's frames to the engine, and clears its element of
+// read hands a queue's frames to the engine, and clears its element of
 // readable if that was all of them.
-func (p *Proxy) read(side stack.Side, device *tun.Queue, readable *tun.Ready, load *loadMeter) error {
-	buffer := p.engine.Buffer()
+func (s *shard) read(side stack.Side, readable *tun.Ready, load *loadMeter) error {
+	buffer := s.engine.Buffer()
 	for i := 0; i < framesPerTurn && readable[side]; i++ {
-		n, err := device.Read(buffer)
+		n, err := s.queues[side].Read(buffer)
 		if n == 0 {
 			readable[side] = false
 			return err
 		}
 		load.bytes += n
-		p.engine.Receive(side, buffer[:n])
+		s.engine.Receive(side, buffer[:n])
 	}
 	return nil
 }

@@ -88,9 +88,7 @@ func (p *Proxy) routingObstacles() (obstacles []Obstacle) {
 
 func (p *Proxy) countedObstacles() (obstacles []Obstacle) {
 	counts := p.declined()
-	p.mu.Lock()
-	counts[string(stack.LeftDoubt)] = p.ledger.leaves[string(stack.LeftDoubt)]
-	p.mu.Unlock()
+	counts[string(stack.LeftDoubt)] = p.leaves()[string(stack.LeftDoubt)]
 	for _, d := range declines {
 		if n := counts[d.reason]; n > 0 {
 			obstacles = append(obstacles, Obstacle{Connections: n, Cause: d.cause, Remedy: d.remedy})

@@ -26,6 +26,10 @@ type Options struct {
 	// MaxFlows is how many connections are carried at once; zero means 65536.
 	// Past either limit new connections go direct.
 	MaxFlows int
+	// Loops is how many goroutines carry traffic, each for its share of the flows, up
+	// to 64. Zero means one for each core that the process may use, but no more than
+	// one for each 64 MiB of MemoryLimit. GOMAXPROCS is raised to leave one over.
+	Loops int
 	// Split is when to split the connections of routes that do not say. Empty means config.SplitAuto.
 	Split config.Split
 	// Attach is "tcx", "cls_bpf", or "auto" or empty for tcx if the kernel has it.

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"errors"
 	"net/netip"
 	"slices"
@@ -21,21 +22,21 @@ func (p *Proxy) SetPolicy(table *config.Table) error {
 	if p.draining {
 		return errors.New("the proxy is shutting down")
 	}
-	if err := p.setPrefixes(table); err != nil {
-		return errors.Join(err, p.setPrefixes(p.ledger.table))
-	}
 	// Only this function writes the table and the caps, so it may read them unlocked.
+	// All shards have the same.
+	current := p.shards[0].ledger
+	if err := p.setPrefixes(table); err != nil {
+		return errors.Join(err, p.setPrefixes(current.table))
+	}
 	caps := map[string]*stack.RateCap{}
 	for _, route := range table.Routes() {
-		if old := p.ledger.caps[route.Name]; old != nil && old.Rate() == route.MaxRate {
+		if old := current.caps[route.Name]; old != nil && old.Rate() == route.MaxRate {
 			caps[route.Name] = old
 		} else if route.MaxRate > 0 {
 			caps[route.Name] = stack.NewRateCap(route.MaxRate)
 		}
 	}
-	var err error
-	p.update(func() { err = p.ledger.setPolicy(table, caps) })
-	if err != nil {
+	if err := p.applyPolicy(table, caps); err != nil {
 		p.log.Warn("some live flows keep their old settings", zap.Error(err))
 	}
 	prefixes := table.Prefixes()
@@ -47,35 +48,44 @@ func (p *Proxy) SetPolicy(table *config.Table) error {
 func (p *Proxy) setPrefixes(table *config.Table) error {
 	var offered []netip.Prefix
 	for _, route := range table.Routes() {
-		if !route.Bypass && p.ledger.splitsAlways(route) {
+		if !route.Bypass && p.shards[0].ledger.splitsAlways(route) {
 			offered = append(offered, route.Remote...)
 		}
 	}
 	return p.capture.SetPrefixes(table.Prefixes(), offered)
 }
 
-// setPolicy returns the last error that a live flow gave.
-func (l *ledger) setPolicy(table *config.Table, caps map[string]*stack.RateCap) (last error) {
-	l.table, l.caps = table, caps
-	for f, e := range l.entries {
-		route := l.lookup(f.ID, f.Opener == stack.WAN)
-		if e.account == nil {
-			continue
-		}
-		if route == nil || route.Bypass {
-			// The ends of a rewritten handshake agree only with us between them.
-			if !f.Agreement().Rewritten() && f.Status().State != stack.Connecting {
-				f.Leave(leftPolicy)
-			}
-			continue
-		}
-		if err := f.SetPolicy(l.policy(route)); err != nil {
-			last = err
-		} else if account := l.account(route); account != e.account && l.entries[f] != nil {
-			status := f.Status()
-			e.book(&status)
-			e.account = account
-		}
+// applyPolicy returns the last error that a live flow gave.
+func (p *Proxy) applyPolicy(table *config.Table, caps map[string]*stack.RateCap) (last error) {
+	for _, s := range p.shards {
+		s.inspect(func() { s.ledger.table, s.ledger.caps = table, caps })
+	}
+	for _, s := range p.shards {
+		s.updateFlows(func(f *stack.Flow, e *entry) { last = cmp.Or(s.ledger.reroute(f, e), last) })
 	}
 	return last
+}
+
+// reroute gives a live flow what the table now says.
+func (l *ledger) reroute(f *stack.Flow, e *entry) error {
+	if e.account == nil {
+		return nil
+	}
+	route := l.lookup(f.ID, f.Opener == stack.WAN)
+	if route == nil || route.Bypass {
+		// The ends of a rewritten handshake agree only with us between them.
+		if !f.Agreement().Rewritten() && f.Status().State != stack.Connecting {
+			f.Leave(leftPolicy)
+		}
+		return nil
+	}
+	if err := f.SetPolicy(l.policy(route)); err != nil {
+		return err
+	}
+	if account := l.account(route); account != e.account && l.entries[f] != nil {
+		status := f.Status()
+		e.book(&status)
+		e.account = account
+	}
+	return nil
 }

@@ -32,7 +32,8 @@ var testTask func(*Proxy, context.Context)
 type Proxy struct {
 	log      *zap.Logger
 	capture  *capture.Capture
-	poller   *tun.Poller
+	journal  *journal.Journal
+	shards   []*shard
 	memory   memoryPlan
 	reporter *reporter
 	failed   chan error
@@ -44,12 +45,6 @@ type Proxy struct {
 	// policyMu orders calls of SetPolicy and Shutdown, and guards draining.
 	policyMu sync.Mutex
 	draining bool
-
-	// mu is held by the loop except while it waits. It guards what follows.
-	mu      sync.Mutex
-	engine  *stack.Engine
-	ledger  *ledger
-	stopped bool
 
 	stopTasks context.CancelFunc
 	tasks     sync.WaitGroup
@@ -70,6 +65,9 @@ func Start(o Options) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
+	if o.Loops, err = planLoops(o.Loops, memory); err != nil {
+		return nil, err
+	}
 	if err := host.Check(); err != nil {
 		return nil, err
 	}
@@ -81,7 +79,12 @@ func Start(o Options) (*Proxy, error) {
 	p.warnOf(p.hostObstacles())
 	ctx, cancel := context.WithCancel(context.Background())
 	p.stopTasks = cancel
-	p.tasks.Go(p.loop)
+	spareProcessor(o.Loops)
+	collector := newCollector(memory)
+	context.AfterFunc(ctx, collector.stop)
+	for _, s := range p.shards {
+		p.tasks.Go(func() { p.fail(s.loop(collector)) })
+	}
 	p.tasks.Go(func() { p.fail(p.capture.Follow(ctx, p.interfaceChanged)) })
 	p.tasks.Go(func() { p.fail(p.capture.Alerts(ctx, p.bulkSeen)) })
 	p.tasks.Go(func() { p.sweep(ctx) })
@@ -89,74 +92,79 @@ func Start(o Options) (*Proxy, error) {
 		p.tasks.Go(func() { testTask(p, ctx) })
 	}
 	p.tasks.Go(func() { p.watchObstacles(ctx) })
-	p.log.Debug("attached", zap.String("mode", string(p.capture.Mode())), zap.Int64("memory_limit", int64(memory.limit)))
+	p.log.Debug("attached", zap.String("mode", string(p.capture.Mode())), zap.Int("loops", o.Loops), zap.Int64("memory_limit", int64(memory.limit)))
 	return p, nil
 }
 
 func (p *Proxy) open(o Options) (err error) {
-	p.capture, err = capture.Open(capture.Config{Interfaces: o.Interfaces, Mode: capture.Mode(o.Attach), MaxFlows: o.MaxFlows, MaxWatched: p.memory.watched()})
+	p.capture, err = capture.Open(capture.Config{
+		Interfaces: o.Interfaces, Mode: capture.Mode(o.Attach), MaxFlows: o.MaxFlows, MaxWatched: p.memory.watched(), Queues: o.Loops,
+	})
 	if err != nil {
 		return err
 	}
-	if p.poller, err = tun.NewPoller([2]*tun.Queue{stack.LAN: p.capture.LAN.Queues[0], stack.WAN: p.capture.WAN.Queues[0]}); err != nil {
-		return err
-	}
 	p.reporter = newReporter(p.log, o.OnClose)
-	p.ledger = newLedger(p.capture, p.reporter)
-	p.ledger.splitAlways = o.Split == config.SplitAlways
 	var recorded map[journal.Slot]journal.Record
 	if o.StateDir != "" {
-		p.ledger.journal, recorded, err = journal.Open(o.StateDir, func(err error) {
+		p.journal, recorded, err = journal.Open(o.StateDir, func(err error) {
 			p.log.Warn("the record of flows is incomplete, so flows that a crash strands may not be reset", zap.Error(err))
 		})
 		if err != nil {
 			return err
 		}
 	}
-	p.engine, err = stack.New(stack.Config{
-		Devices: [2]stack.Device{stack.LAN: p.capture.LAN.Queues[0], stack.WAN: p.capture.WAN.Queues[0]},
-		Owner:   p.ledger, Clock: clock, Memory: p.memory.buffers, MaxFlows: p.capture.Capacity().Flows,
-	})
-	if err != nil {
-		return err
+	for range o.Loops {
+		if err := p.addShard(o); err != nil {
+			return err
+		}
 	}
 	p.resume(recorded)
 	return nil
 }
 
-// close frees whatever open made. The loop must not be running.
+func (p *Proxy) addShard(o Options) (err error) {
+	s := &shard{index: len(p.shards), ledger: newLedger(p.capture, p.journal, p.reporter)}
+	p.shards = append(p.shards, s)
+	s.ledger.splitAlways = o.Split == config.SplitAlways
+	s.queues = [2]*tun.Queue{stack.LAN: p.capture.LAN.Queues[s.index], stack.WAN: p.capture.WAN.Queues[s.index]}
+	if s.poller, err = tun.NewPoller(s.queues); err != nil {
+		return err
+	}
+	devices := [2]stack.Device{s.queues[0], s.queues[1]}
+	if s.index > 0 {
+		s.engine, err = p.shards[0].engine.Sibling(devices, s.ledger)
+		return err
+	}
+	s.engine, err = stack.New(stack.Config{
+		Devices: devices, Owner: s.ledger, Clock: clock, Memory: p.memory.buffers, MaxFlows: p.capture.Capacity().Flows,
+	})
+	return err
+}
+
+// close frees whatever open made. No loop may be running.
 func (p *Proxy) close() error {
 	var errs []error
 	if p.capture != nil {
 		errs = append(errs, p.capture.Close())
 	}
-	if p.poller != nil {
-		errs = append(errs, p.poller.Close())
+	for _, s := range p.shards {
+		if s.poller != nil {
+			errs = append(errs, s.poller.Close())
+		}
+		if s.engine != nil {
+			s.engine.Close()
+		}
 	}
-	if p.ledger != nil {
-		errs = append(errs, p.ledger.journal.Close())
+	if p.reporter != nil {
 		p.reporter.close()
 	}
-	if p.engine != nil {
-		p.engine.Close()
-	}
-	return errors.Join(errs...)
+	return errors.Join(append(errs, p.journal.Close())...)
 }
 
 // clockOrigin keeps the clock well above zero, which stands for "never".
 var clockOrigin = time.Now().Add(-time.Hour)
 
 func clock() cc.Time { return cc.Time(time.Since(clockOrigin)) }
-
-// update runs f with the loop held off, and then has the loop look for work.
-func (p *Proxy) update(f func()) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if !p.stopped {
-		f()
-		p.poller.Interrupt()
-	}
-}
 
 // Interfaces returns the names of the WAN interfaces.
 func (p *Proxy) Interfaces() []string {
@@ -177,8 +185,8 @@ func (p *Proxy) interfaceChanged(change capture.Change) {
 	default:
 		p.log.Info("interface changed", name, zap.Int("mtu", change.MTU))
 	}
-	p.update(func() {
-		for f, e := range p.ledger.entries {
+	for _, s := range p.shards {
+		s.updateFlows(func(f *stack.Flow, e *entry) {
 			if e.on.Name == change.Name {
 				f.SetMTU(change.MTU)
 			}
@@ -186,8 +194,8 @@ func (p *Proxy) interfaceChanged(change capture.Change) {
 			if change.Bypassed {
 				f.Resync()
 			}
-		}
-	})
+		})
+	}
 }
 
 // Ready returns an error while hooks that were in place are lost. The proxy keeps

@@ -17,14 +17,14 @@ import (
 const rewrittenLifetime = 10 * time.Minute
 
 // recordWatched adds the connections that the kernel carries to the journal, so
-// that the next process can join them. The loop must have stopped.
+// that the next process can join them. The loops must have stopped.
 func (p *Proxy) recordWatched() error {
-	if p.ledger.journal == nil {
+	if p.journal == nil {
 		return nil
 	}
 	return p.capture.Watches(func(w capture.Watch) {
 		if !w.Unsplittable {
-			p.ledger.journal.Add(journal.Record{ID: w.ID, Inbound: w.Inbound, Interface: w.Interface.Name, Agreement: w.Agreement})
+			p.journal.Add(journal.Record{ID: w.ID, Inbound: w.Inbound, Interface: w.Interface.Name, Agreement: w.Agreement})
 		}
 	})
 }
@@ -32,12 +32,17 @@ func (p *Proxy) recordWatched() error {
 // resume takes up the flows that an earlier process has recorded.
 func (p *Proxy) resume(records map[journal.Slot]journal.Record) {
 	for slot, r := range records {
-		if err := p.ledger.resume(p.engine, slot, &r); err != nil {
+		s := p.shardOf(r.ID)
+		if err := s.ledger.resume(s.engine, slot, &r); err != nil {
 			p.log.Warn("cannot take up a flow that an earlier process left", zap.Stringer("local", r.ID.Local), zap.Stringer("remote", r.ID.Remote), zap.Error(err))
 		}
 	}
-	if n := len(p.ledger.entries); n > 0 {
-		p.log.Warn("an earlier process held bytes of some flows; those that lost any are reset", zap.Int("flows", n))
+	var owed int
+	for _, s := range p.shards {
+		owed += len(s.ledger.entries)
+	}
+	if owed > 0 {
+		p.log.Warn("an earlier process held bytes of some flows; those that lost any are reset", zap.Int("flows", owed))
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"go.uber.org/zap"
@@ -33,19 +34,24 @@ func (p *Proxy) Shutdown(ctx context.Context) error {
 	if again {
 		return errors.New("the proxy was already shut down")
 	}
-	p.update(p.engine.Drain)
+	for _, s := range p.shards {
+		s.update(s.engine.Drain)
+	}
 	err := p.capture.SetPrefixes(nil, nil)
 
 	poll := time.NewTicker(drainPoll)
 	defer poll.Stop()
-	for ctx.Err() == nil && p.busy() {
+	for ctx.Err() == nil && slices.ContainsFunc(p.shards, (*shard).busy) {
 		select {
 		case <-ctx.Done():
 		case <-poll.C:
 		}
 	}
-	time.Sleep(drainPoll) // for the loop to pass on what is still in the queues
-	cut := p.stop()
+	time.Sleep(drainPoll) // for the loops to pass on what is still in the queues
+	var cut []view
+	for _, s := range p.shards {
+		cut = append(cut, s.stop()...)
+	}
 	p.stopTasks()
 	p.tasks.Wait()
 
@@ -67,10 +73,10 @@ func (p *Proxy) Shutdown(ctx context.Context) error {
 // isSplit reports whether the ends depend on the proxy to go on.
 func isSplit(s stack.State) bool { return s == stack.Established || s == stack.Closing }
 
-func (p *Proxy) busy() bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for f := range p.engine.Flows() {
+func (s *shard) busy() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for f := range s.engine.Flows() {
 		if state := f.Status().State; isSplit(state) || state == stack.Connecting && clock().Sub(f.Started) < handshakeGrace {
 			return true
 		}
@@ -79,16 +85,16 @@ func (p *Proxy) busy() bool {
 }
 
 // stop ends the loop and every flow, and returns those that it had to reset.
-func (p *Proxy) stop() (cut []view) {
-	p.update(func() {
-		for f, e := range p.ledger.entries {
+func (s *shard) stop() (cut []view) {
+	s.update(func() {
+		for f, e := range s.ledger.entries {
 			if e.account == nil { // an earlier process's, which stays on record
 				f.Abort(errShutdown)
 			} else if v := viewOf(f, e); f.Abort(errShutdown) {
 				cut = append(cut, v)
 			}
 		}
-		p.stopped = true
+		s.stopped = true
 	})
 	return cut
 }

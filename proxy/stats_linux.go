@@ -2,7 +2,6 @@ package proxy
 
 import (
 	"cmp"
-	"maps"
 	"slices"
 	"time"
 
@@ -83,26 +82,56 @@ func (e *entry) book(status *stack.Status) {
 
 // Stats returns the totals, by route and then algorithm.
 func (p *Proxy) Stats() Stats {
-	stats := Stats{Declined: p.declined(), Dropped: p.dropped(), BufferLimit: p.memory.buffers}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	stats.Buffered, stats.Panics = p.engine.Memory(), p.ledger.panics
-	stats.Joins, stats.Leaves = maps.Clone(p.ledger.joins), maps.Clone(p.ledger.leaves)
-	active := map[*account]int64{}
-	for f, e := range p.ledger.entries {
+	stats := Stats{
+		Declined: p.declined(), Dropped: p.dropped(), BufferLimit: p.memory.buffers,
+		Joins: p.sum(func(s *shard) map[string]int64 { return s.ledger.joins }), Leaves: p.leaves(),
+	}
+	for _, s := range p.shards {
+		s.inspect(func() { stats.Buffered, stats.Panics = s.engine.Memory(), stats.Panics+s.ledger.panics })
+	}
+	stats.Routes = p.routeStats()
+	return stats
+}
+
+func (p *Proxy) routeStats() (routes []RouteStats) {
+	active, totals := map[accountKey]int64{}, map[accountKey]account{}
+	for _, s := range p.shards {
+		accounts, live := s.book()
+		for _, a := range accounts {
+			total := totals[a.accountKey]
+			total.opened, total.failed = total.opened+a.opened, total.failed+a.failed
+			total.tally.addSince(tally{}, a.tally)
+			totals[a.accountKey] = total
+		}
+		for a, n := range live {
+			active[a.accountKey] += n
+		}
+	}
+	for key, a := range totals {
+		routes = append(routes, RouteStats{
+			Route: key.route, Algorithm: key.algorithm, Opened: a.opened, Active: active[key], Failed: a.failed, Counters: a.tally.counters(),
+		})
+	}
+	slices.SortFunc(routes, func(a, b RouteStats) int {
+		return cmp.Or(cmp.Compare(a.Route, b.Route), cmp.Compare(a.Algorithm, b.Algorithm))
+	})
+	return routes
+}
+
+// book brings the accounts up to date. It returns copies of them, and counts the live flows of each.
+func (s *shard) book() (accounts []account, live map[*account]int64) {
+	live = map[*account]int64{}
+	s.inspectFlows(func(f *stack.Flow, e *entry) {
 		if e.account != nil {
 			status := f.Status()
 			e.book(&status)
-			active[e.account]++
+			live[e.account]++
 		}
-	}
-	for _, a := range p.ledger.accounts {
-		stats.Routes = append(stats.Routes, RouteStats{
-			Route: a.route, Algorithm: a.algorithm, Opened: a.opened, Active: active[a], Failed: a.failed, Counters: a.tally.counters(),
-		})
-	}
-	slices.SortFunc(stats.Routes, func(a, b RouteStats) int {
-		return cmp.Or(cmp.Compare(a.Route, b.Route), cmp.Compare(a.Algorithm, b.Algorithm))
 	})
-	return stats
+	s.inspect(func() {
+		for _, a := range s.ledger.accounts {
+			accounts = append(accounts, *a)
+		}
+	})
+	return accounts, live
 }

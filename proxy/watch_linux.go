@@ -14,7 +14,8 @@ import (
 const sweepInterval, fullCheck = 10 * time.Minute, 10 * time.Second
 
 func (p *Proxy) bulkSeen(w capture.Watch) {
-	p.update(func() { p.ledger.join(p.engine, &w) })
+	s := p.shardOf(w.ID)
+	s.update(func() { s.ledger.join(s.engine, &w) })
 }
 
 // sweep keeps room in that map, and the journal's time fresh, until ctx ends.
@@ -27,7 +28,7 @@ func (p *Proxy) sweep(ctx context.Context) {
 			return
 		case <-check.C:
 		}
-		_ = p.ledger.journal.Touch() // at worst, the next process trusts fewer records
+		_ = p.journal.Touch() // at worst, the next process trusts fewer records
 		now := p.kernel.readCounters(p.capture).Unwatched
 		if now == unwatched && time.Since(sweptAt) < sweepInterval {
 			continue

@@ -21,13 +21,13 @@ const (
 type admission struct {
 	draining   bool
 	handshakes int
-	asymmetric asymmetricServices
+	asymmetric *sharedAsymmetry
 	declined   map[string]int64
 }
 
-func newAdmission() admission {
+func newAdmission(asymmetric *sharedAsymmetry) admission {
 	return admission{
-		asymmetric: asymmetricServices{},
+		asymmetric: asymmetric,
 		declined: map[string]int64{
 			declinedUnsplittable: 0, declinedAsymmetric: 0, declinedDraining: 0,
 			declinedFlowLimit: 0, declinedMemoryLimit: 0, declinedCapture: 0,
@@ -54,6 +54,7 @@ func (e *Engine) admit(now cc.Time, from Side, id FlowID, syn *wire.Packet) {
 		return
 	}
 	f := &Flow{ID: id, Opener: from, Started: now, engine: e, policy: policy}
+	defer e.settle()
 	reason := e.objection(now, f, &syn.Segment)
 	if reason == "" {
 		var err error
@@ -82,12 +83,13 @@ func (e *Engine) Join(id FlowID, opener Side, agreement Agreement, policy Policy
 		reason string
 		err    error
 	)
-	switch {
+	defer e.settle()
+	switch flows := e.reserveFlow(); {
 	case e.admission.draining:
 		reason = declinedDraining
-	case len(e.flows) >= e.config.MaxFlows:
+	case flows > e.config.MaxFlows:
 		reason = declinedFlowLimit
-	case !e.budget.admits() || len(e.flows) >= e.budget.joinedFlows():
+	case !e.budget.admits() || flows > e.budget.joinedFlows():
 		reason = declinedMemoryLimit
 	default:
 		if f.mtu, err = e.config.Owner.Claim(f); err == nil {
@@ -100,6 +102,18 @@ func (e *Engine) Join(id FlowID, opener Side, agreement Agreement, policy Policy
 	return false
 }
 
+// reserveFlow counts one more flow until the next settle, and returns the total.
+// Two siblings therefore cannot both take the last place.
+func (e *Engine) reserveFlow() int {
+	e.settle()
+	return int(e.counted.flows.settle(int64(len(e.flows) + 1)))
+}
+
+// reserveHandshake is reserveFlow for the pending handshakes.
+func (e *Engine) reserveHandshake() int {
+	return int(e.counted.handshakes.settle(int64(e.admission.handshakes + 1)))
+}
+
 func (e *Engine) objection(now cc.Time, f *Flow, syn *wire.Segment) string {
 	switch a := &e.admission; {
 	case a.draining:
@@ -108,9 +122,9 @@ func (e *Engine) objection(now cc.Time, f *Flow, syn *wire.Segment) string {
 		return declinedUnsplittable
 	case a.asymmetric.avoids(now, f):
 		return declinedAsymmetric
-	case len(e.flows) >= e.config.MaxFlows:
+	case e.reserveFlow() > e.config.MaxFlows:
 		return declinedFlowLimit
-	case !e.budget.admits() || a.handshakes >= e.budget.handshakes():
+	case !e.budget.admits() || e.reserveHandshake() > e.budget.handshakes():
 		return declinedMemoryLimit
 	}
 	return ""

@@ -70,7 +70,9 @@ type Engine struct {
 	config    Config
 	inbox     *netstack.Inbox
 	netstacks [2]*netstack.Stack
-	fragments fragments
+	family    *family
+	counted   counted
+	// budget counts what the siblings hold too, as of the latest settle.
 	budget    budget
 	admission admission
 	dropped   map[string]int64
@@ -80,17 +82,29 @@ type Engine struct {
 	ready, serving []*Flow
 	timers         timerHeap
 
-	packet  wire.Packet
-	headers []byte
-	parts   [][]byte
+	// receiving is set from the first frame of a batch until Serve.
+	receiving bool
+	packet    wire.Packet
+	headers   []byte
+	parts     [][]byte
 }
 
 // New returns an engine with no flows.
 func New(config Config) (*Engine, error) {
+	reassembler, err := netstack.NewReassembler()
+	if err != nil {
+		return nil, err
+	}
+	return newEngine(config, &family{
+		asymmetric: sharedAsymmetry{services: asymmetricServices{}},
+		fragments:  fragments{reassembler: reassembler, incomplete: map[datagramID]incomplete{}},
+	})
+}
+
+func newEngine(config Config, family *family) (*Engine, error) {
 	e := &Engine{
-		config: config, inbox: netstack.NewInbox(), budget: budget{limit: config.Memory},
-		admission: newAdmission(), dropped: newDropCounts(), flows: map[FlowID]*Flow{},
-		fragments: fragments{incomplete: map[datagramID]incomplete{}},
+		config: config, family: family, counted: family.join(), inbox: netstack.NewInbox(), budget: budget{limit: config.Memory},
+		admission: newAdmission(&family.asymmetric), dropped: newDropCounts(), flows: map[FlowID]*Flow{},
 	}
 	var err error
 	for side := range e.netstacks {
@@ -98,10 +112,6 @@ func New(config Config) (*Engine, error) {
 			e.Close()
 			return nil, err
 		}
-	}
-	if e.fragments.reassembler, err = netstack.NewReassembler(); err != nil {
-		e.Close()
-		return nil, err
 	}
 	return e, nil
 }
@@ -112,6 +122,11 @@ func (e *Engine) Buffer() []byte { return e.inbox.Bytes() }
 // Receive takes a frame, which is the caller's again on return. Most of what it
 // causes is sent by the next Serve, so that a batch of frames shares the cost.
 func (e *Engine) Receive(from Side, frame []byte) {
+	if !e.receiving {
+		e.receiving = true
+		e.settle()
+	}
+	e.settleIfGrown()
 	p := &e.packet
 	if p.Parse(frame); p.Kind == wire.Fragment {
 		whole, ok := e.reassemble(p)
@@ -146,8 +161,11 @@ func (e *Engine) Receive(from Side, frame []byte) {
 // Serve does the work that is due, and returns when there will be more. Each
 // flow gets one bounded turn, so that may be at once.
 func (e *Engine) Serve() (deadline cc.Time, ok bool) {
+	e.receiving = false
+	e.settle()
+	defer e.settle()
 	now := e.now()
-	for len(e.timers) > 0 && e.timers[0].deadline <= now {
+	for due := 0; due < timersPerTurn && len(e.timers) > 0 && e.timers[0].deadline <= now; due++ {
 		e.wake(heap.Pop(&e.timers).(*Flow))
 	}
 	e.ready, e.serving = e.serving[:0], e.ready
@@ -176,8 +194,11 @@ func (e *Engine) wake(f *Flow) {
 // Flows yields the live flows. They may be aborted on the way.
 func (e *Engine) Flows() iter.Seq[*Flow] { return maps.Values(e.flows) }
 
-// Memory returns how much of Config.Memory is in use.
-func (e *Engine) Memory() cc.Bytes { return e.budget.used }
+// Memory returns how much of Config.Memory is in use, by the siblings too.
+func (e *Engine) Memory() cc.Bytes {
+	e.settle()
+	return e.budget.used
+}
 
 // Close frees the engine, whose flows must be closed.
 func (e *Engine) Close() {
@@ -186,8 +207,8 @@ func (e *Engine) Close() {
 			s.Close()
 		}
 	}
-	if e.fragments.reassembler != nil {
-		e.fragments.reassembler.Close()
+	if e.family.engines.Add(-1) == 0 {
+		e.family.fragments.reassembler.Close()
 	}
 }
 

@@ -2,6 +2,7 @@ package stack
 
 import (
 	"net/netip"
+	"sync"
 	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
@@ -18,6 +19,7 @@ const (
 // fragments joins IP fragments. gVisor discards an incomplete packet without a
 // word, so those are noted here to be counted.
 type fragments struct {
+	mu          sync.Mutex
 	reassembler *netstack.Reassembler
 	incomplete  map[datagramID]incomplete
 }
@@ -34,14 +36,16 @@ type incomplete struct {
 
 // reassemble takes a fragment, and returns the frame that it completes, if any.
 func (e *Engine) reassemble(p *wire.Packet) (frame []byte, ok bool) {
-	f, id := &e.fragments, datagramID{p.Src.Addr(), p.Dst.Addr(), p.FragmentID}
+	f, id := &e.family.fragments, datagramID{p.Src.Addr(), p.Dst.Addr(), p.FragmentID}
+	f.mu.Lock()
+	defer f.mu.Unlock()
 	if frame, ok = f.reassembler.Add(p.IP()); ok {
 		delete(f.incomplete, id)
 		return frame, true
 	}
 	now := e.now()
 	if len(f.incomplete) >= maxIncomplete {
-		e.expireFragments(now.Add(fragmentLifetime))
+		e.dropped[dropFragment] += f.expire(now.Add(fragmentLifetime))
 	}
 	waiting, known := f.incomplete[id]
 	if !known {
@@ -53,10 +57,19 @@ func (e *Engine) reassemble(p *wire.Packet) (frame []byte, ok bool) {
 }
 
 func (e *Engine) expireFragments(now cc.Time) {
-	for id, waiting := range e.fragments.incomplete {
+	f := &e.family.fragments
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	e.dropped[dropFragment] += f.expire(now)
+}
+
+// expire returns how many fragments have waited too long, and forgets them.
+func (f *fragments) expire(now cc.Time) (expired int64) {
+	for id, waiting := range f.incomplete {
 		if now.Sub(waiting.since) >= fragmentLifetime {
-			e.dropped[dropFragment] += waiting.fragments
-			delete(e.fragments.incomplete, id)
+			expired += waiting.fragments
+			delete(f.incomplete, id)
 		}
 	}
+	return expired
 }

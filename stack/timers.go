@@ -9,6 +9,9 @@ import (
 // never is the deadline of a flow that has none.
 const never cc.Time = 0
 
+// timersPerTurn keeps many deadlines that fall together from holding up packets.
+const timersPerTurn = 256
+
 // earliest returns the earliest deadline that is not never.
 func earliest(deadlines ...cc.Time) cc.Time {
 	first := never

@@ -27,6 +27,7 @@ type proxyFlags struct {
 	interfaces  []string
 	memoryLimit cc.Bytes
 	maxFlows    int
+	loops       int
 	attach      string
 	split       string
 }
@@ -82,6 +83,7 @@ The exit status is 3 if flows had to be reset.
 	flags.StringVar(&o.StateDir, "state-dir", "/var/lib/longhaul", "`directory` for what must outlast a restart; \"\" for none")
 	flags.Var((*units.SizeFlag)(&p.memoryLimit), "memory-limit", "memory to stay within, such as 1GiB (default: from the cgroup, or 512MiB)")
 	flags.IntVar(&p.maxFlows, "max-flows", 0, "`number` of flows beyond which connections go direct (default 65536)")
+	flags.IntVar(&p.loops, "loops", 0, "`number` of loops that share the flows, each using up to a core (default: from the CPU limit)")
 	flags.DurationVar(&o.DrainTimeout, "drain-timeout", 30*time.Second, "how long acknowledged bytes may take to be delivered after a signal")
 	flags.StringVar(&p.attach, "attach", "auto", "`hook` for capture: tcx, cls_bpf or auto")
 	process.register(cmd, runAdmin)

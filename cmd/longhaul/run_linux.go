@@ -13,7 +13,7 @@ import (
 
 func startProxy(p proxyFlags, stateDir string, log *zap.Logger, onClose func(proxy.Flow, error)) (daemon.DataPath, error) {
 	started, err := proxy.Start(proxy.Options{
-		Interfaces: p.interfaces, StateDir: stateDir, MemoryLimit: p.memoryLimit, MaxFlows: p.maxFlows,
+		Interfaces: p.interfaces, StateDir: stateDir, MemoryLimit: p.memoryLimit, MaxFlows: p.maxFlows, Loops: p.loops,
 		Attach: p.attach, Split: config.Split(p.split), Logger: log, OnClose: onClose,
 	})
 	if errors.Is(err, fs.ErrInvalid) {

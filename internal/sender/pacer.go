@@ -1,6 +1,7 @@
 package sender
 
 import (
+	"sync/atomic"
 	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
@@ -14,11 +15,12 @@ const (
 	catchUp = 2 * time.Millisecond
 )
 
-// RateCap is a rate that several flows share, first come, first served. Their
-// calls must not overlap.
+// RateCap is a rate that several flows share, first come, first served. They may
+// run on different goroutines.
 type RateCap struct {
 	rate cc.Rate
-	free cc.Time
+	// free is the cc.Time from which no turn has been given out.
+	free atomic.Int64
 }
 
 // NewRateCap returns a cap of the given positive rate.
@@ -29,9 +31,13 @@ func (c *RateCap) Rate() cc.Rate { return c.rate }
 
 // reserve returns the instant at which n bytes may leave.
 func (c *RateCap) reserve(now cc.Time, n cc.Bytes) cc.Time {
-	at := max(c.free, now.Add(-catchUp))
-	c.free = at.Add(c.rate.TimeFor(n))
-	return at
+	for {
+		free := c.free.Load()
+		at := max(cc.Time(free), now.Add(-catchUp))
+		if c.free.CompareAndSwap(free, int64(at.Add(c.rate.TimeFor(n)))) {
+			return at
+		}
+	}
 }
 
 // pacer spaces a flow's bursts.

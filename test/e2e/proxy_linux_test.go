@@ -41,6 +41,9 @@ func (w *world) startProxyOn(h *lab.Host, flags ...string) *proxyProcess {
 	if w.clsBPF {
 		flags = append(flags, "--attach", "cls_bpf")
 	}
+	if !slices.Contains(flags, "--loops") {
+		flags = append(flags, "--loops", "3") // whatever the machine has
+	}
 	program := binary(w.T)
 	switch w.split {
 	case always:

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime/debug"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -31,20 +32,22 @@ var errUnreadable = errors.New("unreadable")
 // synced: the page cache outlives the process, and a crash of the host ends its own
 // connections anyway.
 //
-// Calls must not overlap. A nil *Journal keeps nothing.
+// Calls may overlap, unless they concern the same slot. A nil *Journal keeps nothing.
 type Journal struct {
 	file    *os.File
 	onError func(error)
 	// mapped covers the largest file, and size bytes of it exist.
 	mapped []byte
-	size   int
 	age    time.Duration
+	// broken tells onError of the first write that fails.
+	broken sync.Once
 
+	mu      sync.Mutex
+	size    int
 	records int
 	free    []Slot        // each with the slot after it
 	end     Slot          // the first slot never used
 	short   map[Slot]bool // the records of version 1, which take one slot
-	broken  bool          // a write has failed, and onError knows
 }
 
 // Open locks the journal in dir and returns the records that an earlier
@@ -120,7 +123,7 @@ func (j *Journal) load() (map[Slot]Record, error) {
 	return records, nil
 }
 
-// Touch shows the next process that the records were still true now. It may overlap other calls.
+// Touch shows the next process that the records were still true now.
 func (j *Journal) Touch() error {
 	if j == nil {
 		return nil
@@ -136,6 +139,8 @@ func (j *Journal) Add(r Record) Slot {
 	if j == nil {
 		return 0
 	}
+	j.mu.Lock()
+	defer j.mu.Unlock()
 	s := j.end
 	if last := len(j.free) - 1; last >= 0 {
 		s, j.free = j.free[last], j.free[:last]
@@ -182,6 +187,8 @@ func (j *Journal) Remove(s Slot) {
 	if j == nil || s == 0 {
 		return
 	}
+	j.mu.Lock()
+	defer j.mu.Unlock()
 	j.records--
 	var empty slot
 	j.write(s, 0, empty[:])
@@ -203,12 +210,7 @@ func (j *Journal) write(s Slot, offset int, b []byte) {
 	copy(j.mapped[int(s)*slotSize+offset:], b)
 }
 
-func (j *Journal) fail(err error) {
-	if !j.broken {
-		j.broken = true
-		j.onError(err)
-	}
-}
+func (j *Journal) fail(err error) { j.broken.Do(func() { j.onError(err) }) }
 
 // Close deletes the file if it holds no record. No other call may follow it.
 func (j *Journal) Close() error {
