@@ -36,7 +36,7 @@ func TestCgroupMemoryLimit(t *testing.T) {
 }
 
 func TestBadOptionsAreNamed(t *testing.T) {
-	for want, o := range map[string]Options{"the least is 64": {MemoryLimit: 1 << 20}, "flow limit": {MaxFlows: -1}} {
+	for want, o := range map[string]Options{"the least is 64": {MemoryLimit: 1 << 20}, "flow limit": {MaxFlows: -1}, "between 1 and 64": {Loops: 65}} {
 		o.Interfaces = []string{"no-such-link"}
 		if _, err := Start(o); !errors.Is(err, fs.ErrInvalid) || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want it to say %q", err, want)

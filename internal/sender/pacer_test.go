@@ -2,6 +2,7 @@ package sender
 
 import (
 	"math"
+	"sync"
 	"testing"
 	"time"
 
@@ -146,4 +147,20 @@ func TestLiftingCapReleasesData(t *testing.T) {
 	f.want(f.send(10), segs(0, 2))
 	f.SetRateCap(nil)
 	f.want(f.flush(), segs(2, 10))
+}
+
+func TestCapGivesEachTurnOnceAcrossGoroutines(t *testing.T) {
+	const goroutines, turns, now = 4, 100_000, cc.Time(time.Hour)
+	c := NewRateCap(perMillisecond(1))
+	first := c.reserve(now, mss)
+	var running sync.WaitGroup
+	for range goroutines {
+		running.Go(func() {
+			for range turns {
+				c.reserve(now, mss)
+			}
+		})
+	}
+	running.Wait()
+	equal(t, "the time given out", c.reserve(now, mss).Sub(first), (goroutines*turns+1)*c.rate.TimeFor(mss))
 }
