@@ -44,6 +44,7 @@ type bbr struct {
 	published  State
 
 	lossTolerance    float64
+	headroom         float64 // bbrHeadroom, but for auto
 	hasSelectiveAcks bool
 	random           rand.PCG
 }
@@ -67,12 +68,15 @@ func newBBR(lossTolerance float64, start Start) *bbr {
 		nextRoundDelivered: start.Delivered,
 		cwnd:               min(max(start.Window, start.bytes(initialWindow)), maxWindow),
 		lossTolerance:      lossTolerance,
+		headroom:           bbrHeadroom,
 		hasSelectiveAcks:   start.SACK,
 	}
 	b.random.Seed(start.Seed, 0)
 	b.lossRound.restart(&start.Flow)
 	b.undo.bounds = b.bounds
-	if start.Window > 0 && start.SmoothedRTT > 0 {
+	// A window that comes before any delivery is a flight that the flow was joined
+	// with. It says nothing yet of where the path is full.
+	if start.Window > 0 && start.SmoothedRTT > 0 && start.Delivered > 0 {
 		b.takeOver(&start)
 	}
 	b.publish(&start.Flow)

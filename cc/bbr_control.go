@@ -79,9 +79,9 @@ func (b *bbr) cwndCap(f *Flow) Bytes {
 	case bbrStartup, bbrDrain:
 		longterm = unbounded
 	case bbrProbeBWCruise:
-		limit = min(limit, b.bounds.inflightWithHeadroom(f))
+		limit = min(limit, b.inflightWithHeadroom(f))
 	case bbrProbeRTT:
-		return min(limit, b.bounds.inflightWithHeadroom(f), b.probeRTT.cwnd)
+		return min(limit, b.inflightWithHeadroom(f), b.probeRTT.cwnd)
 	}
 	return min(min(limit, maxWindow)+b.path.aggregation.extraAcked, longterm, maxWindow)
 }

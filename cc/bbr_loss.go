@@ -34,11 +34,12 @@ func (d *bbrBounds) resetShortTermModel() {
 	d.bwShortterm, d.inflightShortterm = Rate(math.Inf(1)), unbounded
 }
 
-func (d *bbrBounds) inflightWithHeadroom(f *Flow) Bytes {
+func (b *bbr) inflightWithHeadroom(f *Flow) Bytes {
+	d := &b.bounds
 	if d.inflightLongterm == unbounded {
 		return unbounded
 	}
-	headroom := max(scale(d.inflightLongterm, bbrHeadroom), f.MSS)
+	headroom := max(scale(d.inflightLongterm, b.headroom), f.MSS)
 	return max(d.inflightLongterm-headroom, f.bytes(bbrMinPipeCwnd))
 }
 

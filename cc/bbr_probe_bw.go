@@ -77,7 +77,7 @@ func (b *bbr) pickProbeWait(now Time) {
 // isTimeToCruise reports whether the probe's queue is gone, and other flows have their headroom.
 func (b *bbr) isTimeToCruise(f *Flow) bool {
 	bdp := b.path.bdpAt(b.path.maxBW(), f)
-	return f.InFlight <= min(b.bounds.inflightWithHeadroom(f), b.quantizationBudget(bdp, f))
+	return f.InFlight <= min(b.inflightWithHeadroom(f), b.quantizationBudget(bdp, f))
 }
 
 // isTimeToProbeBW waits no longer than Reno, at a segment a round, would take to

@@ -435,3 +435,14 @@ func TestBBRDoesNotAllocate(t *testing.T) {
 		t.Errorf("%v allocations a round", n)
 	}
 }
+
+func TestBBRStartsUpFromAFlightThatItJoins(t *testing.T) {
+	flow := Flow{MSS: testMSS, SmoothedRTT: testRTT, MinRTT: testRTT, InFlight: 40 * testMSS}
+	c, err := New(Settings{Algorithm: "bbr"}, Start{Flow: flow, Window: flow.InFlight, Threshold: maxWindow, SACK: true})
+	if err != nil {
+		t.Fatal(err)
+	}
+	if s := c.State(); s.Phase != "startup" || s.Window != flow.InFlight {
+		t.Errorf("it begins with %+v", s)
+	}
+}

@@ -68,7 +68,7 @@ func (d reader) policy(root *document.Node) *Table {
 	if !document.IsMapping(root) || !d.CheckVersion(root, fields, "1") {
 		return nil
 	}
-	defaults := builtInDefaults()
+	var defaults Route
 	if f, ok := document.Find(fields, "defaults"); ok && !document.IsNull(f.Value) {
 		defaults = d.settings(d.Fields("defaults", f.Value, settingKeys), defaults)
 	}

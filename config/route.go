@@ -17,8 +17,14 @@ import (
 	"github.com/longhaul-proxy/longhaul/internal/units"
 )
 
-// DefaultAlgorithm serves the routes that name none.
-const DefaultAlgorithm = "stcp"
+// The algorithms of the routes that name none.
+const (
+	// AutoAlgorithm serves those that tune nothing either.
+	AutoAlgorithm = "auto"
+	// DefaultAlgorithm serves those that set Params, CWV or SlowStart, which mean
+	// nothing to AutoAlgorithm.
+	DefaultAlgorithm = "stcp"
+)
 
 // leastMaxRate is 10 kbit/s, about one full segment a second. A lower cap is
 // a slip of the unit, and would stall its flows.
@@ -74,7 +80,10 @@ func (r Route) normalized() Route {
 		r.Nodes[label] = slices.Clone(values)
 	}
 	s := &r.Congestion
-	s.Algorithm = cmp.Or(s.Algorithm, DefaultAlgorithm)
+	if len(s.Params) > 0 || s.CWV != "" || s.SlowStart != "" {
+		s.Algorithm = cmp.Or(s.Algorithm, DefaultAlgorithm)
+	}
+	s.Algorithm = cmp.Or(s.Algorithm, AutoAlgorithm)
 	if algorithm, ok := cc.Lookup(s.Algorithm); ok {
 		s.Algorithm = algorithm.Name
 	}

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -13,8 +14,6 @@ import (
 // settingKeys may stand in a route and in the defaults.
 var settingKeys = []string{"algorithm", "params", "cwv", "slow_start", "split", "ecn", "max_rate"}
 
-func builtInDefaults() Route { return Route{}.normalized() }
-
 // ParseSettings reads the part of a route that says how to carry connections:
 // a YAML or JSON object with the keys of "defaults", and "bypass". The route
 // that it returns has no name and selects nothing.
@@ -22,13 +21,13 @@ func ParseSettings(data []byte) (Route, error) {
 	d := newReader()
 	var r Route
 	if root := d.Root(data); root != nil {
-		r = d.settings(d.Fields("the settings", root, slices.Concat(settingKeys, []string{"bypass"})), builtInDefaults())
+		r = d.settings(d.Fields("the settings", root, slices.Concat(settingKeys, []string{"bypass"})), Route{}).normalized()
 	}
 	return r, d.Err("")
 }
 
 // settings lays fields over r. What is faulty is noted and left out, so the
-// result is always valid.
+// result is valid once it is normalized.
 func (d reader) settings(fields []document.Field, r Route) Route {
 	algorithmKnown := true
 	for _, f := range fields {
@@ -55,6 +54,7 @@ func (d reader) settings(fields []document.Field, r Route) Route {
 	}
 	r.Split = d.settleSplit(fields, &r)
 	if f, ok := document.Find(fields, "params"); ok && algorithmKnown {
+		r.Congestion.Algorithm = cmp.Or(r.Congestion.Algorithm, DefaultAlgorithm)
 		r.Congestion = d.params(f, r.Congestion)
 	}
 	return r

@@ -108,7 +108,7 @@ func TestTableNormalizes(t *testing.T) {
 	if got := table.Prefixes(); !slices.Equal(got, prefixes("10.8.0.0/16")) {
 		t.Errorf("prefixes are %v", got)
 	}
-	if r := table.Routes(); r[0].Congestion.Algorithm != "stcp" || r[1].Congestion.Algorithm != "hstcp" {
+	if r := table.Routes(); r[0].Congestion.Algorithm != "auto" || r[1].Congestion.Algorithm != "hstcp" {
 		t.Errorf("routes are %+v and %+v", r[0], r[1])
 	}
 	local, remote := netip.MustParseAddrPort("[::ffff:10.1.0.1]:9"), netip.MustParseAddrPort("[::ffff:10.8.0.1]:88")

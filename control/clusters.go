@@ -31,6 +31,9 @@ const (
 	// optionalKey is a second entry, for settings that a proxy may do without.
 	// A proxy refuses a key that it does not know under settingsKey, but not here.
 	optionalKey = "longhaul.optional"
+	// preferredKey, under optionalKey, names an algorithm to use in place of the
+	// settings' own, if the proxy knows it.
+	preferredKey = "preferred_algorithm"
 	// labelsKey is the entry of a node's metadata that holds its labels, as in Istio.
 	labelsKey = "LABELS"
 
@@ -100,12 +103,16 @@ func routeOf(c *clusterv3.Cluster) (*config.Route, error) {
 
 // withOptional adds the optional settings that this version knows, unless settings has them.
 func withOptional(settings, optional *structpb.Struct) *structpb.Struct {
-	split, given := optional.GetFields()["split"]
-	if !given {
-		return settings
+	fields := map[string]*structpb.Value{}
+	if split, given := optional.GetFields()["split"]; given {
+		fields["split"] = split
 	}
-	fields := map[string]*structpb.Value{"split": split}
 	maps.Copy(fields, settings.GetFields())
+	preferred := optional.GetFields()[preferredKey]
+	if _, known := cc.Lookup(preferred.GetStringValue()); known {
+		fields["algorithm"] = preferred
+		delete(fields, "params") // they belong to the other algorithm
+	}
 	return &structpb.Struct{Fields: fields}
 }
 
@@ -122,8 +129,8 @@ func congestionOption(c *clusterv3.Cluster) string {
 // on to where it was going.
 func clusterOf(r *config.Route) *clusterv3.Cluster {
 	metadata := map[string]*structpb.Struct{settingsKey: {Fields: settingsOf(r)}}
-	if r.Split != "" && !r.Bypass {
-		metadata[optionalKey] = stringStruct(map[string]string{"split": string(r.Split)})
+	if optional := optionalOf(r); len(optional) > 0 && !r.Bypass {
+		metadata[optionalKey] = stringStruct(optional)
 	}
 	return &clusterv3.Cluster{
 		Name:                 r.Name,
@@ -134,12 +141,27 @@ func clusterOf(r *config.Route) *clusterv3.Cluster {
 	}
 }
 
+// optionalOf returns the settings that longhaul 0.1 would refuse.
+func optionalOf(r *config.Route) map[string]string {
+	optional := map[string]string{}
+	if r.Split != "" {
+		optional["split"] = string(r.Split)
+	}
+	if r.Congestion.Algorithm == config.AutoAlgorithm {
+		optional[preferredKey] = config.AutoAlgorithm
+	}
+	return optional
+}
+
 func settingsOf(r *config.Route) map[string]*structpb.Value {
 	if r.Bypass {
 		return map[string]*structpb.Value{"bypass": structpb.NewBoolValue(true)}
 	}
 	// Leaving out what is unset lets a proxy that lacks a setting take every route that does not use it.
 	settings := map[string]*structpb.Value{"algorithm": structpb.NewStringValue(r.Congestion.Algorithm)}
+	if r.Congestion.Algorithm == config.AutoAlgorithm {
+		settings["algorithm"] = structpb.NewStringValue(config.DefaultAlgorithm) // see optionalOf
+	}
 	if len(r.Congestion.Params) > 0 {
 		params := map[string]*structpb.Value{}
 		for name, value := range r.Congestion.Params {

@@ -192,7 +192,7 @@ func TestResourcesInTheShapeOfIstiod(t *testing.T) {
 		t.Errorf("prefixes are %s", got)
 	}
 	for _, r := range table.Routes() {
-		if want := map[string]string{db: "hstcp", kernel: "hstcp", store: "stcp", rsync: "stcp"}[r.Name]; r.Congestion.Algorithm != want {
+		if want := map[string]string{db: "hstcp", kernel: "hstcp", store: "auto", rsync: "auto"}[r.Name]; r.Congestion.Algorithm != want {
 			t.Errorf("%s has algorithm %q, want %q", r.Name, r.Congestion.Algorithm, want)
 		}
 	}

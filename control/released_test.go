@@ -28,8 +28,16 @@ var (
 	}
 )
 
-func releasedPolicy(t *testing.T) *config.Table {
-	table, err := config.Load(filepath.Join(releasedDir, "policy.yaml"))
+// releasedPolicy spells out the algorithm that the release gave to routes without one.
+func releasedPolicy(t *testing.T) *config.Table { return releasedWith(t, "algorithm: stcp") }
+
+// releasedWith returns the recorded policy with the given defaults.
+func releasedWith(t *testing.T, defaults string) *config.Table {
+	text, err := os.ReadFile(filepath.Join(releasedDir, "policy.yaml"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	table, err := config.Parse("p", fmt.Appendf(text, "defaults: {%s}\n", defaults))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -2,8 +2,6 @@ package control
 
 import (
 	"fmt"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -51,17 +49,18 @@ func TestSplitFromOtherControlPlanes(t *testing.T) {
 	}
 }
 
-// The released proxy refuses an unknown key among its settings, and reads no other entry.
-func TestSplitIsSentWhereTheReleasedProxyDoesNotLook(t *testing.T) {
-	t.Parallel()
-	text, err := os.ReadFile(filepath.Join(releasedDir, "policy.yaml"))
-	if err != nil {
-		t.Fatal(err)
+// The released proxy refuses an unknown key or algorithm among its settings, and reads no other entry.
+func TestNewSettingsAreSentWhereTheReleasedProxyDoesNotLook(t *testing.T) {
+	for defaults, optional := range map[string]int{"split: always": 2, "": 1, "algorithm: auto": 1} {
+		t.Run(defaults, func(t *testing.T) {
+			t.Parallel()
+			expectRecordedClusters(t, releasedWith(t, defaults), optional)
+		})
 	}
-	table, err := config.Parse("p", append(text, "defaults: {split: always}\n"...))
-	if err != nil {
-		t.Fatal(err)
-	}
+}
+
+// expectRecordedClusters wants so many to have optional settings, and no other change.
+func expectRecordedClusters(t *testing.T, table *config.Table, optional int) {
 	recorded := map[string]*clusterv3.Cluster{}
 	for _, resource := range releasedResponses(t)[0].GetResources() {
 		c := &clusterv3.Cluster{}
@@ -71,20 +70,20 @@ func TestSplitIsSentWhereTheReleasedProxyDoesNotLook(t *testing.T) {
 		recorded[c.GetName()] = c
 	}
 	_, address := startServer(t, table)
-	sent, withSplit := subscribe(t, address, releasedNode(releasedLabels)).accept(t).GetResources(), 0
+	sent, extended := subscribe(t, address, releasedNode(releasedLabels)).accept(t).GetResources(), 0
 	for _, resource := range sent {
 		c := &clusterv3.Cluster{}
 		if err := unpack(resource, c); err != nil {
 			t.Fatal(err)
 		}
 		if c.GetMetadata().GetFilterMetadata()[optionalKey] != nil {
-			withSplit++
+			extended++
 		}
 		if delete(c.GetMetadata().GetFilterMetadata(), optionalKey); !proto.Equal(c, recorded[c.GetName()]) {
 			t.Errorf("got  %v\nwant %v", c, recorded[c.GetName()])
 		}
 	}
-	if len(sent) != len(recorded) || withSplit != 2 {
-		t.Errorf("got %d Clusters, %d with split; want %d, and 2 that are no bypass", len(sent), withSplit, len(recorded))
+	if len(sent) != len(recorded) || extended != optional {
+		t.Errorf("got %d Clusters, %d with optional settings; want %d and %d", len(sent), extended, len(recorded), optional)
 	}
 }

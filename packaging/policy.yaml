@@ -3,8 +3,6 @@
 #
 # The prefixes below are reserved for documentation, so as shipped this matches nothing.
 version: 1
-defaults:
-  algorithm: stcp
 routes:
   - name: other-site
     # The far end, whichever end connects.

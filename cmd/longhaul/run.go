@@ -76,7 +76,7 @@ The exit status is 3 if flows had to be reset.
 	flags.SortFlags = false
 	flags.StringArrayVar(&o.Remotes, "remote", nil, "carry connections whose far end is in this `CIDR` (repeatable)")
 	flags.StringVar(&o.Algorithm, "algorithm", "", fmt.Sprintf("`name` of the congestion control for --remote: %s (default %s)",
-		strings.Join(policy.AlgorithmNames(), ", "), config.DefaultAlgorithm))
+		strings.Join(policy.AlgorithmNames(), ", "), config.AutoAlgorithm))
 	flags.StringVar(&p.split, "split", "auto", "`when` to split, on routes that do not say: auto (while a connection carries bulk) or always")
 	flags.StringVar(&o.Config, "config", "", "policy `file`, in YAML or JSON")
 	interfaceFlag(cmd, &p.interfaces)

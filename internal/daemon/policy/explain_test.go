@@ -30,8 +30,8 @@ func TestExplain(t *testing.T) {
 		{"10.8.0.1:80", "", false, []string{
 			"From 10.1.0.0/16:\nRoute \"site\"", "From 10.1.2.0/24:\nRoute \"rack\"", "From elsewhere:\nRoute \"wide\"",
 		}},
-		{"10.9.0.1:80", "", false, []string{`Route "wide" applies: algorithm stcp, split auto.`}},
-		{"10.8.0.1:80", "10.1.0.1", false, []string{`Route "site" applies: algorithm stcp.`}},
+		{"10.9.0.1:80", "", false, []string{`Route "wide" applies: algorithm auto, split auto.`}},
+		{"10.8.0.1:80", "10.1.0.1", false, []string{`Route "site" applies: algorithm auto.`}},
 		{"192.0.2.1:80", "", false, []string{"No route applies", "No remote prefix covers 192.0.2.1"}},
 		{"10.8.0.1", "", false, []string{"not an IP address and a port"}},
 		{"10.8.0.1:80", "::1", false, []string{"different IP versions"}},

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/config"
 	"github.com/longhaul-proxy/longhaul/internal/units"
 	"github.com/longhaul-proxy/longhaul/proxy"
 )
@@ -62,6 +63,8 @@ func explainWindow(f proxy.Flow) string {
 		return text + ". Retransmissions are timing out: the path may be down, or dropping full-size packets."
 	case strings.Contains(f.Phase, "start"):
 		return text + ". It is starting up and still growing."
+	case f.Algorithm == config.AutoAlgorithm:
+		return text + ". " + autoChoice(f.Phase)
 	case f.MinRTT > 0 && f.RTT > f.MinRTT*5/4:
 		return text + fmt.Sprintf(". The path looks full: queues add %s to the round trip.", milliseconds(f.RTT-f.MinRTT))
 	case f.LossEvents > 0 && f.Sent > 0 && windowBased(f):
@@ -69,6 +72,17 @@ func explainWindow(f proxy.Flow) string {
 			"If this is well below the path's capacity, try an algorithm that minds loss less.", f.LossEvents, 100*float64(f.Retransmitted)/float64(f.Sent))
 	}
 	return text + "."
+}
+
+// autoChoice says what auto has chosen in a phase, and why.
+func autoChoice(phase string) string {
+	switch phase {
+	case "give-way":
+		return "It is giving way, because other traffic builds a queue whenever it sends faster."
+	case "compete":
+		return "It competes as plain bbr, because the queue is deep or it has already given up a third of its best rate."
+	}
+	return "It runs as bbr, at the path's measured rate, because no other traffic is asking for room."
 }
 
 func windowBased(f proxy.Flow) bool {

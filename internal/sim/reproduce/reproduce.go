@@ -50,6 +50,8 @@ var experiments = []experiment{
 	{"slow-start", "The slow starts compared", slowStarts},
 	{"bbr-loss", "BBR: random loss and policers, with and without tolerance", bbrLoss},
 	{"bbr-share", "BBR: sharing a link", bbrShare},
+	{"auto-alone", "auto: alone on random paths", autoAlone},
+	{"auto-share", "auto: beside CUBIC on random paths", autoShare},
 }
 
 // List describes the experiments, one to a line.

@@ -1,0 +1,49 @@
+package cc_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/sim"
+	"github.com/longhaul-proxy/longhaul/internal/sim/link"
+)
+
+func jittery(algorithm string, rtt time.Duration) sim.Flow {
+	return sim.Flow{Settings: cc.Settings{Algorithm: algorithm}, RTT: rtt, Jitter: time.Millisecond}
+}
+
+func TestAutoGivesWayToALatecomer(t *testing.T) {
+	const rtt = 50 * time.Millisecond
+	for _, queue := range []int{40, 100, 400, 1600} {
+		cubic := jittery("cubic", rtt)
+		cubic.Start = 5 * time.Second
+		r := simulate(t, time.Minute, 20*time.Second, link.Config{Rate: 100 * mbit, Queue: queue}, jittery("auto", rtt), cubic)
+		wantBetween(t, "cubic's Mbit/s", r.Flows[1].Goodput/mbit, 25, 70)
+		wantAtLeast(t, "utilization", r.Links[0].Utilization, 0.95)
+	}
+}
+
+func TestAutoTakesTheLinkBack(t *testing.T) {
+	const rtt = 50 * time.Millisecond
+	cubic := jittery("cubic", rtt)
+	cubic.Transfers = []sim.Transfer{{Pause: 2 * time.Second, Size: 60 << 20}}
+	r := simulate(t, 40*time.Second, 30*time.Second, link.Config{Rate: 100 * mbit, Queue: 100}, jittery("auto", rtt), cubic)
+	wantAtMost(t, "what cubic still sent", r.Flows[1].Delivered, 0)
+	wantAtLeast(t, "Mbit/s", r.Flows[0].Goodput/mbit, 94)
+}
+
+func TestAutoProbesWithoutOverflow(t *testing.T) {
+	l, rtt := link.Config{Rate: 100 * mbit, Queue: 80}, 100*time.Millisecond
+	wantAtLeast(t, "bbr's drops", simulate(t, time.Minute, 5*time.Second, l, jittery("bbr", rtt)).Links[0].QueueDrops, 100)
+	wantAtMost(t, "auto's drops", simulate(t, time.Minute, 5*time.Second, l, jittery("auto", rtt)).Links[0].QueueDrops, 0)
+}
+
+func TestManyAutoFlowsDoNotFloodAShortQueue(t *testing.T) {
+	flows := jittery("auto", 50*time.Millisecond)
+	flows.Count = 20
+	r := simulate(t, 30*time.Second, 5*time.Second, link.Config{Rate: 100 * mbit, Queue: 100}, flows)
+	wantAtLeast(t, "Mbit/s", r.Flows[0].Goodput/mbit, 92)
+	wantAtLeast(t, "Jain's index", r.Jain, 0.85)
+	wantAtMost(t, "share resent", r.Flows[0].RetransmitRate(), 0.03)
+}
