@@ -56,8 +56,11 @@ const leftPolicy stack.Left = "policy"
 func newLedger(c *capture.Capture, j *journal.Journal, r *reporter) *ledger {
 	return &ledger{
 		capture: c, journal: j, reporter: r, entries: map[*stack.Flow]*entry{}, accounts: map[accountKey]*account{},
-		joins:  map[string]int64{"handshake": 0, "bulk": 0, "restart": 0},
-		leaves: map[string]int64{string(stack.LeftQuiet): 0, string(stack.LeftClosing): 0, string(stack.LeftDoubt): 0, string(stack.LeftStop): 0, string(leftPolicy): 0},
+		joins: map[string]int64{"handshake": 0, "bulk": 0, "restart": 0},
+		leaves: map[string]int64{
+			string(stack.LeftQuiet): 0, string(stack.LeftClosing): 0, string(stack.LeftDoubt): 0, string(stack.LeftDetour): 0,
+			string(stack.LeftSilence): 0, string(stack.LeftMemory): 0, string(stack.LeftStop): 0, string(leftPolicy): 0,
+		},
 	}
 }
 
@@ -204,7 +207,12 @@ func (l *ledger) watchAgain(f *stack.Flow, e *entry, left stack.Left) {
 		// If this fails, the flow only stays direct.
 		_ = l.capture.Watch(f.ID, f.Opener == stack.WAN, e.on, f.Agreement())
 	}
-	if left == stack.LeftDoubt {
+	switch left {
+	case stack.LeftDoubt, stack.LeftDetour, stack.LeftSilence:
 		l.capture.Rest(f.ID)
+	case stack.LeftMemory:
+		if !f.Agreement().Rewritten() { // or else it is attended from its next packet
+			l.capture.Rest(f.ID)
+		}
 	}
 }

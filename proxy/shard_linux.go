@@ -25,6 +25,19 @@ type shard struct {
 	stopped bool
 }
 
+// wanDevice is a stack.Tracer.
+type wanDevice struct {
+	*tun.Queue
+	tracer *tun.Tracer
+}
+
+func (d wanDevice) Trace(parts [][]byte) stack.Trace {
+	if lane := d.tracer.Trace(parts); lane != nil {
+		return lane
+	}
+	return nil
+}
+
 // fairMutex goes to a waiter before its last holder can have it again. With a plain
 // mutex, a busy loop and a long walk would each keep the other out.
 type fairMutex struct{ next, held sync.Mutex }

@@ -89,7 +89,8 @@ func (e *Engine) Join(id FlowID, opener Side, agreement Agreement, policy Policy
 		reason = declinedDraining
 	case flows > e.config.MaxFlows:
 		reason = declinedFlowLimit
-	case !e.budget.admits() || flows > e.budget.joinedFlows():
+	case agreement.Rewritten() && flows > e.budget.flows(), // its ends need us, if only to attend
+		!agreement.Rewritten() && (!e.budget.roomy() || flows > e.budget.joinedFlows()):
 		reason = declinedMemoryLimit
 	default:
 		if f.mtu, err = e.config.Owner.Claim(f); err == nil {
@@ -124,7 +125,7 @@ func (e *Engine) objection(now cc.Time, f *Flow, syn *wire.Segment) string {
 		return declinedAsymmetric
 	case e.reserveFlow() > e.config.MaxFlows:
 		return declinedFlowLimit
-	case !e.budget.admits() || e.reserveHandshake() > e.budget.handshakes():
+	case !e.budget.admits() || e.reserveFlow() > e.budget.flows() || e.reserveHandshake() > e.budget.handshakes():
 		return declinedMemoryLimit
 	}
 	return ""

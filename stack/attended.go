@@ -97,16 +97,6 @@ func (a *attended) missesOurAcks(now cc.Time, from Side, seg *wire.Segment) bool
 	return !a.reached[from] && len(seg.Payload) > 0 && own.readerHeard && seg.Seq.LessThan(own.sndUna) && now.Sub(a.Started) > 2*a.agreement.RTT
 }
 
-// forward passes a segment on. If we rewrote the handshake, it puts the
-// application's window into the scale that the peer was told.
-func (a *attended) forward(from Side, p *wire.Packet) {
-	if shift := a.agreement.shownScale - a.agreement.ends[LAN].scale; from == LAN && shift > 0 {
-		// Rounded down, a small window would look shut for ever.
-		p.SetWindow(uint16((uint32(p.Window) + 1<<shift - 1) >> shift))
-	}
-	a.engine.pass(from, p)
-}
-
 func (a *attended) observe(now cc.Time, from Side, seg *wire.Segment) {
 	if a.streams[from.other()].observeAck(now, seg, a.agreement.ends[from].scale) {
 		a.repeats = 0
@@ -122,7 +112,7 @@ func (a *attended) observe(now cc.Time, from Side, seg *wire.Segment) {
 
 // splitsAt reports whether to split now: we can, and the segment is more data.
 func (a *attended) splitsAt(from Side, seg *wire.Segment) bool {
-	ready := a.reached[LAN] && a.reached[WAN] && a.streams[LAN].covered() && a.streams[WAN].covered()
+	ready := a.engine.budget.roomy() && a.reached[LAN] && a.reached[WAN] && a.streams[LAN].covered() && a.streams[WAN].covered()
 	return ready && len(seg.Payload) > 0 && seg.Seq == a.streams[from].sndNxt
 }
 

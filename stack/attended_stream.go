@@ -87,8 +87,9 @@ func (s *attendedStream) observeData(now cc.Time, seg *wire.Segment) {
 	}
 	s.written = later(s.written, end)
 	s.sndNxt = later(s.sndNxt, end)
-	known := int(int32(s.copyEnd() - seg.Seq))
-	if known >= 0 && known < len(seg.Payload) && !seg.Has(wire.URG) && s.copied.budget.share(s.copied.len()) >= cc.Bytes(len(seg.Payload)) {
+	known, b := int(int32(s.copyEnd()-seg.Seq)), s.copied.budget
+	affordable := b.roomy() && b.share(s.copied.len()) >= cc.Bytes(len(seg.Payload))
+	if known >= 0 && known < len(seg.Payload) && !seg.Has(wire.URG) && affordable {
 		_, _ = s.copied.Write(seg.Payload[known:])
 		s.noteFlight(now)
 	}
@@ -114,12 +115,16 @@ func (s *attendedStream) restartCopy(at seqnum.Value) {
 }
 
 func (s *attendedStream) noteFlight(now cc.Time) {
-	if last := len(s.flights) - 1; last >= 0 && now.Sub(s.flights[last].SentAt) < flightSpan {
+	if last := len(s.flights) - 1; last >= 0 && (now.Sub(s.flights[last].SentAt) < flightSpan || s.crowded()) {
 		s.flights[last].End = sender.Seq(s.copied.end)
 	} else {
 		s.flights = append(s.flights, sender.Flight{End: sender.Seq(s.copied.end), SentAt: now})
 	}
 }
+
+// crowded reports whether the flights take more memory than flowOverhead and the
+// blocks of the copy leave room for.
+func (s *attendedStream) crowded() bool { return len(s.flights) >= 64+int(s.copied.len()>>10) }
 
 // dropAcknowledged frees what the reader has. Both ends must have been heard.
 func (s *attendedStream) dropAcknowledged() {

@@ -4,7 +4,13 @@ import "github.com/longhaul-proxy/longhaul/cc"
 
 // flowOverhead is the memory of a flow that buffers nothing: two gVisor
 // endpoints, two senders and the maps' entries. TestFlowOverhead measures it.
-const flowOverhead cc.Bytes = 14 << 10
+const flowOverhead cc.Bytes = 15 << 10
+
+// idleScoreboard is the part of flowOverhead that each leg's scoreboard may use.
+const idleScoreboard cc.Bytes = 512
+
+// directBuffer is about what a kernel with its default settings lets a flow hold.
+const directBuffer cc.Bytes = 4 << 20
 
 // budget counts the memory in use. Windows are promises and are not counted:
 // few flows use theirs at once, and when too many do, the promise is withdrawn.
@@ -18,6 +24,21 @@ func (b *budget) free() cc.Bytes { return max(0, b.limit-b.reserve()-b.used) }
 
 // admits reports whether there is room for another flow.
 func (b *budget) admits() bool { return b.free() >= flowOverhead+minWindow }
+
+// roomy reports whether a flow that the kernel carries would have enough if it were split.
+func (b *budget) roomy() bool { return b.free() >= min(directBuffer, b.limit/4) }
+
+// A stream whose reader lags may keep its memory for good. So it is offered no more
+// once half the budget is in use, and what it was promised is taken only up to three
+// quarters. The rest stays for streams that move.
+func (b *budget) offersLaggards() bool      { return b.used < b.limit/2 }
+func (b *budget) freeForLaggards() cc.Bytes { return max(0, b.limit/4*3-b.used) }
+
+// inDemand reports whether idle flows should make do with less.
+func (b *budget) inDemand() bool { return b.used > b.limit/4 }
+
+// flows returns how many would fit if none dozed.
+func (b *budget) flows() int { return int((b.limit - b.reserve()) / flowOverhead) }
 
 // handshakes returns how many may be pending. It keeps a flood of SYNs from
 // narrowing the windows of live flows.

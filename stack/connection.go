@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/stack/internal/netstack"
 	"github.com/longhaul-proxy/longhaul/stack/internal/wire"
 )
 
@@ -15,8 +16,11 @@ type connection struct {
 	keepalive keepalive
 	activity  activity
 	leaving   leaving
+	starved   starvation
 	// joined is set if it was split in mid-stream, when a FIN may already have gone by.
 	joined bool
+	// dozing is set while its legs have no endpoints.
+	dozing bool
 	// scaleReportedAt is when the owner last heard that the application's scale is too small.
 	scaleReportedAt cc.Time
 }
@@ -35,10 +39,9 @@ func newConnection(now cc.Time, f *Flow, starts [2]legStart) (*connection, error
 	}
 	lan.other, wan.other = wan, lan
 	c.legs = [2]*leg{LAN: lan, WAN: wan}
-	for side, l := range c.legs {
-		if starts[side].joined {
-			l.out.queue = starts[side].queue
-		}
+	lan.window.demand.allowed = wan.sender.AllowedRate()
+	if c.joined {
+		lan.out.queue, wan.out.queue = starts[LAN].queue, starts[WAN].queue
 	}
 	f.engine.budget.used += flowOverhead
 	return c, nil
@@ -47,11 +50,15 @@ func newConnection(now cc.Time, f *Flow, starts [2]legStart) (*connection, error
 func (c *connection) release() {
 	c.legs[LAN].release()
 	c.legs[WAN].release()
-	c.engine.budget.used -= flowOverhead
+	if c.engine.budget.used -= flowOverhead; c.dozing {
+		c.engine.budget.used += endpointsOverhead
+	}
 }
 
 func (c *connection) receive(now cc.Time, from Side, p *wire.Packet) {
-	switch l := c.legs[from]; {
+	switch l, err := c.legs[from], c.rouse(now); {
+	case err != nil:
+		c.Abort(err)
 	case l.endHasReset():
 		c.engine.dropped[dropNoFlow]++
 	case p.Kind == wire.TooBig:
@@ -65,27 +72,38 @@ func (c *connection) receive(now cc.Time, from Side, p *wire.Packet) {
 			c.Abort(err)
 			return
 		}
+		if from == LAN && p.Seq == l.in.origin.number(l.in.received) {
+			l.other.followWriter(p)
+		}
 		l.receive(now, &p.Segment)
+		if l.other.outOfTouch() {
+			l.relay(now, p)
+		} else if from == WAN {
+			c.showDuplicate(now, p)
+		}
 	}
 }
 
 func (c *connection) serve(now cc.Time) cc.Time {
 	lan, wan := c.legs[LAN], c.legs[WAN]
-	deadline := earliest(c.noteStalls(now), lan.holdFIN(now), wan.holdFIN(now), wan.transmit(), lan.transmit(), lan.askPosition(now), wan.askPosition(now))
+	deadline := earliest(
+		c.noteStalls(now), lan.holdFIN(now), wan.holdFIN(now), wan.transmit(), lan.transmit(),
+		lan.askPosition(now), wan.askPosition(now), lan.sweepOn(now), wan.sweepOn(now),
+	)
 	c.refreshRoute(c.engine.now())
 	for _, l := range c.legs {
-		l.window.demand.observe(now, l.other.sender.Sent())
-		if !l.endHasReset() && (l.ack.due || !l.other.endHasReset() && l.windowUpdateDue()) {
-			l.acknowledge(now)
-		}
+		deadline = earliest(deadline, l.tendInbound(now))
+	}
+	for _, l := range c.legs {
 		l.recordDebt()
-		if l.waitsForMemory() {
-			deadline = earliest(deadline, now.Add(memoryCheck))
-		}
+		l.charge()
 		if err := l.sender.Err(); err != nil {
-			c.Abort(fmt.Errorf("%s leg: %w", l.side, err))
+			c.giveUp(l, fmt.Errorf("%s leg: %w", l.side, err))
 			return never
 		}
+	}
+	if reason := c.reasonToLeave(now); reason != "" {
+		c.beginLeaving(now, reason)
 	}
 	switch {
 	case c.reset.state != notReset:
@@ -101,8 +119,25 @@ func (c *connection) serve(now cc.Time) cc.Time {
 	if c.phase == nil {
 		return never
 	}
+	if c.idle() {
+		deadline = earliest(deadline, c.doze(now))
+	}
 	c.checkScale(now)
 	return earliest(deadline, c.leaveIfQuiet(now))
+}
+
+// tendInbound does what is due for the stream from the leg's end, once the other leg has
+// sent what it can. It returns when there will be more.
+func (l *leg) tendInbound(now cc.Time) cc.Time {
+	l.observeReader(now)
+	l.settleAcknowledgment(now)
+	if !l.endHasReset() && l.ackDue(now) {
+		l.acknowledge(now)
+	}
+	if more := l.read(netstack.ReadStep); more {
+		return now
+	}
+	return earliest(l.windowDeadline(now), l.in.ackDeadline(now))
 }
 
 // finished reports whether each end has acknowledged the other's FIN.

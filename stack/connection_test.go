@@ -11,17 +11,18 @@ import (
 
 const finAck = wire.FIN | wire.ACK
 
-func TestDataIsAcknowledgedAtOnceAndSentOn(t *testing.T) {
+func TestDataIsAcknowledgedAndSentOn(t *testing.T) {
 	r := newRig(t).connect()
 	seg := r.app.segment(wire.ACK, 0, 0, stream(0, 3000))
 	seg.DSCP = 46
 	r.app.send(seg)
+	r.wait(slowAckDelay)
 	r.app.expect(wire.ACK, 0, 3000, 0)
 	if p := r.peer.expect(wire.ACK, 0, 0, 3000); p.DSCP != 46 || !p.Has(wire.PSH) {
 		t.Errorf("DSCP %d, flags %s", p.DSCP, p.Flags)
 	}
 	r.peer.ack(3000)
-	if _, timed := r.Serve(); r.Memory() != flowOverhead || !timed || r.flow().deadline.Sub(r.now) != keepaliveIdle {
+	if _, timed := r.Serve(); r.Memory() != flowOverhead || !timed || r.flow().deadline.Sub(r.now) != keepaliveIdle-slowAckDelay {
 		t.Errorf("idle, it holds %d bytes and wakes in %v", r.Memory(), r.flow().deadline.Sub(r.now))
 	}
 }
@@ -45,9 +46,15 @@ func TestFINIsAcknowledgedWhenTheOtherEndHas(t *testing.T) {
 func TestFINIsNotHeldUntilItsSenderGivesUp(t *testing.T) {
 	r := newRig(t).connect()
 	r.app.send(r.app.segment(finAck, 0, 0, nil))
-	r.wait(maxFINHold - 1)
+	const step = maxFINHold / 100
+	for range 99 {
+		if r.wait(step); len(r.peer.take()) > 0 {
+			r.peer.ack(0) // as another proxy does, which holds the FIN too
+		}
+	}
+	r.wait(step - 1)
 	if got := r.app.acknowledged(); got != 0 {
-		t.Fatalf("%d acknowledged while the peer is silent", got)
+		t.Fatalf("%d acknowledged before the peer has", got)
 	}
 	r.wait(1)
 	r.app.expect(wire.ACK, 0, 1, 0)
@@ -78,6 +85,7 @@ func TestFINIsNotHeldLongOnASlowPath(t *testing.T) {
 func TestRetriesIntoSilenceRefreshTheRoute(t *testing.T) {
 	r := newRig(t).connect()
 	r.app.write(0, 10)
+	r.wait(slowAckDelay)
 	r.app.take()
 	r.wait(time.Second)
 	r.app.expect(wire.ACK, -1, 10, 0)
@@ -90,7 +98,7 @@ func TestPeerThatMissesOurACKsRefreshesTheRoute(t *testing.T) {
 	r.wait(time.Second)
 	r.app.take()
 	r.peer.write(0, 10)
-	r.app.expect(wire.ACK, 19, 0, 0)
+	r.app.expect(wire.ACK, 0, 0, 10)
 	r.peer.write(0, 10)
 	r.app.expectNothing()
 }

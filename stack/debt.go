@@ -21,10 +21,9 @@ func (d Debt) contains(n seqnum.Value) bool {
 // recordDebt tells the owner of what we owe the leg's end, if that has changed. It
 // must precede any acknowledgment that adds to it.
 func (l *leg) recordDebt() {
-	debt := Debt{uint32(l.out.origin.number(l.sender.Acknowledged())), uint32(l.out.origin.number(l.other.in.rcvNxt()))}
-	if l.sender.Drained() {
-		debt.From = debt.To // it may have acknowledged a FIN that we still hold
-	}
+	to := l.other.in.rcvNxt()
+	from := min(l.sender.Acknowledged(), to) // it may have acknowledged what we still hold
+	debt := Debt{uint32(l.out.origin.number(from)), uint32(l.out.origin.number(to))}
 	if debt != l.out.debt {
 		l.out.debt = debt
 		l.engine.config.Owner.Owes(l.conn.Flow, l.side, debt)

@@ -71,11 +71,11 @@ func TestKeepaliveThatComesBackIsNotSentAgain(t *testing.T) {
 
 func TestBigTCPPacketIsTakenWhole(t *testing.T) {
 	r := newRig(t).connect()
-	r.app.write(0, 1)
-	r.app.take()
+	r.peer.write(0, 1)
+	r.peer.take()
 	const size = 100_000
-	big := changeIP(frameOf(r.app.segment(wire.ACK, 1, 0, stream(1, size))), func(ip header.IPv4) { ip.SetTotalLength(0) })
-	r.Receive(LAN, r.Buffer()[:copy(r.Buffer(), big)])
+	big := changeIP(frameOf(r.peer.segment(wire.ACK, 1, 0, stream(1, size))), func(ip header.IPv4) { ip.SetTotalLength(0) })
+	r.Receive(WAN, r.Buffer()[:copy(r.Buffer(), big)])
 	r.wait(0)
-	r.app.expect(wire.ACK, 0, 1+size, 0)
+	r.peer.expect(wire.ACK, 0, 1+size, 0)
 }

@@ -129,11 +129,13 @@ func (e *Engine) Receive(from Side, frame []byte) {
 	e.settleIfGrown()
 	p := &e.packet
 	if p.Parse(frame); p.Kind == wire.Fragment {
+		e.countUnfinished(from, p, 1)
 		whole, ok := e.reassemble(p)
 		if !ok {
 			return
 		}
 		p.Parse(whole)
+		e.countUnfinished(from, p, -1)
 	}
 	if p.Kind == wire.Corrupt {
 		e.dropped[dropChecksum]++
@@ -225,11 +227,10 @@ func (e *Engine) send(to Side, seg *wire.Segment) {
 	e.write(to)
 }
 
-// sendData writes a segment whose payload is the size bytes of q from offset.
-func (e *Engine) sendData(to Side, seg *wire.Segment, q *byteQueue, offset, size, mss cc.Bytes) {
+// frameData puts in e.parts a segment whose payload is the size bytes of q from offset.
+func (e *Engine) frameData(seg *wire.Segment, q *byteQueue, offset, size, mss cc.Bytes) {
 	e.headers = seg.AppendFrame(e.headers[:0], int(size), int(mss))
 	e.parts = q.appendSlices(append(e.parts[:0], e.headers), offset, size)
-	e.write(to)
 }
 
 // write sends the frame in e.parts.

@@ -8,9 +8,9 @@ import (
 	"github.com/longhaul-proxy/longhaul/stack/internal/wire"
 )
 
-// We acknowledge data at once, but a FIN only when the other end has. So an
-// application that waits for that, as with SO_LINGER, still knows that its data
-// has arrived. The FIN's sender sees no progress meanwhile, which bounds the wait.
+// We acknowledge a FIN only when the other end has. So an application that waits for
+// that, as with SO_LINGER, still knows that its data has arrived. The FIN's sender
+// sees no progress meanwhile, which bounds the wait while the other end is answering.
 const (
 	// maxFINHold is well within the 100 s or so for which Linux repeats a FIN.
 	maxFINHold = 30 * time.Second
@@ -107,7 +107,7 @@ func (l *leg) blockFIN() { l.in.state = finBlocked }
 
 func (l *leg) acknowledgeFIN(now cc.Time) {
 	l.endpoint.Deliver(now, wire.FIN|wire.ACK, l.in.origin.number(l.in.received), nil, nil)
-	l.in.state, l.ack.due = finAcknowledged, true
+	l.in.state, l.in.acknowledged, l.ack.due = finAcknowledged, l.in.received, true
 }
 
 // holdFIN acknowledges a held FIN if it is time, and else returns when it will be.
@@ -118,6 +118,9 @@ func (l *leg) holdFIN(now cc.Time) cc.Time {
 	}
 	if sink.out.sndWnd == 0 {
 		l.blockFIN()
+	}
+	if sink.silent() {
+		return never // its sender's own timers decide
 	}
 	// One long pause does not count as delivering.
 	fin.delivering += min(fin.progress.observe(now, sink), maxFINHoldWhileDelivering/2)

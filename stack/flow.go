@@ -26,6 +26,8 @@ type Flow struct {
 	mtu       int
 	phase     phase // nil once closed
 	ready     bool  // it is in the engine's list of flows with work to do
+	// unfinished counts its packets that came in fragments, and not whole.
+	unfinished int8
 	timer
 }
 
@@ -129,6 +131,20 @@ func (f *Flow) Abort(cause error) (reset bool) {
 
 // Agreement returns what the flow's handshake settled, once it is over.
 func (f *Flow) Agreement() Agreement { return f.agreement }
+
+// forward passes a segment on. If we rewrote the handshake, it makes up for what the
+// ends were told differently.
+func (f *Flow) forward(from Side, p *wire.Packet) {
+	a := &f.agreement
+	if from == WAN && p.ECN == wire.CE && !a.ends[LAN].ecn && a.ends[WAN].ecn {
+		return // the application would not echo the mark, so it becomes a loss
+	}
+	if shift := a.shownScale - a.ends[LAN].scale; from == LAN && shift > 0 {
+		// Rounded down, a small window would look shut for ever.
+		p.SetWindow(uint16((uint32(p.Window) + 1<<shift - 1) >> shift))
+	}
+	f.engine.pass(from, p)
+}
 
 // addresses returns those of a segment that goes to the given side.
 func (f *Flow) addresses(to Side) (src, dst netip.AddrPort) {

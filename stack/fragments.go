@@ -56,6 +56,22 @@ func (e *Engine) reassemble(p *wire.Packet) (frame []byte, ok bool) {
 	return nil, false
 }
 
+// countUnfinished counts the packets of a flow whose first fragment has come without
+// all the rest. The hooks cannot tell whose a fragment is if it overtakes the first.
+// The kernel can, so a flow that keeps losing them goes back there.
+func (e *Engine) countUnfinished(from Side, p *wire.Packet, n int8) {
+	const tolerated = 3
+	id := FlowID{Local: p.Src, Remote: p.Dst}
+	if from == WAN {
+		id = FlowID{Local: p.Dst, Remote: p.Src}
+	}
+	if f := e.flows[id]; f != nil && f.unfinished <= tolerated {
+		if f.unfinished = max(0, f.unfinished+n); f.unfinished > tolerated && f.policy.Cap == nil {
+			f.Leave(LeftDetour)
+		}
+	}
+}
+
 func (e *Engine) expireFragments(now cc.Time) {
 	f := &e.family.fragments
 	f.mu.Lock()

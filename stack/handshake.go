@@ -217,7 +217,7 @@ func (h *handshake) legStart(side Side) legStart {
 	end, other := &h.ends[side], &h.ends[side.other()]
 	return legStart{
 		terms: h.agreement.terms(h.ID, side), rtt: end.rtt,
-		inOrigin: origin(end.iss + 1), rcvWnd: synWindow, tsRecent: end.options.TSVal,
+		inOrigin: origin(end.iss + 1), rcvWnd: cc.Bytes(end.offer.window), tsRecent: end.options.TSVal,
 		outOrigin: origin(other.iss + 1), sndWnd: cc.Bytes(end.window), tsVal: other.options.TSVal, marking: other.marking,
 	}
 }

@@ -41,24 +41,25 @@ type relayedKeepalive struct {
 	passedAt cc.Time
 }
 
-// receiveProbe takes a window probe or a keepalive, which look the same. A window
-// probe asks about us, so we answer. A keepalive asks about the other end and the
-// path to it, so we pass it on, and answer only when that end does.
+// receiveProbe takes a window probe or a keepalive, which look the same. Both ask about
+// the other end and the path to it, so we pass them on, and answer when that end does.
 func (l *leg) receiveProbe(now cc.Time) {
-	if l.window.shut || l.ack.lastAckSent < l.in.received || l.other.endHasReset() {
-		l.ack.due = true
+	sink := l.other
+	if l.ack.shown < l.in.acknowledged || sink.endHasReset() || l.window.shut && !sink.sender.WindowShut() {
+		l.ack.due = true // only we can answer it
 		return
 	}
-	// An end whose FIN we have acknowledged may be gone. We answer for it for as long
-	// as we hold its data, as its socket would have.
-	if l.other.in.state == finAcknowledged && !l.sender.Finished() {
+	// An end sends no keepalive while it has data outstanding, so one must not fail
+	// while we hold its data in its place. And an end whose FIN we have acknowledged may
+	// be gone. We answer for it for as long as we hold its data, as its socket would have.
+	if !l.window.shut && !sink.sender.Drained() || sink.in.state == finAcknowledged && !l.sender.Finished() {
 		l.ack.due = true
 	}
 	k := &l.ack.keepalive
 	k.waiting = true
 	if k.passedAt == never || now.Sub(k.passedAt) >= relayedKeepaliveInterval {
 		k.passedAt = now
-		l.other.sendProbe(now)
+		sink.sendProbe(now)
 	}
 }
 
@@ -112,10 +113,19 @@ func (c *connection) checkApplication(now cc.Time) cc.Time {
 // They go the way that the application's last packet went, and the route or the
 // next hop may have changed since. Its answer shows the way as it is now.
 func (c *connection) refreshRoute(now cc.Time) {
-	lan, wan, probedAt := c.legs[LAN], c.legs[WAN], c.keepalive.sentAt
-	retryingIntoSilence := wan.out.retriedAt > probedAt && wan.out.retriedAt.Sub(wan.in.heardAt) >= routeDoubt
-	peerMissesOurAcks := wan.in.duplicateAt.Sub(max(lan.in.heardAt, probedAt)) >= routeDoubt && lan.sender.Drained()
-	if retryingIntoSilence || peerMissesOurAcks {
-		c.keepalive.send(now, lan)
+	wan := c.legs[WAN]
+	if wan.out.retriedAt > c.keepalive.sentAt && wan.out.retriedAt.Sub(wan.in.heardAt) >= routeDoubt {
+		c.keepalive.send(now, c.legs[LAN])
+	}
+}
+
+// showDuplicate passes on data that the peer has sent again, if the application has it
+// all and has long been quiet: our acknowledgments are being lost. Its answer shows
+// the way as it is now, and its kernel may try another flow label.
+func (c *connection) showDuplicate(now cc.Time, p *wire.Packet) {
+	lan, wan := c.legs[LAN], c.legs[WAN]
+	if wan.in.duplicateAt == now && len(p.Payload) > 0 && lan.sender.Drained() && now.Sub(max(lan.in.heardAt, c.keepalive.sentAt)) >= routeDoubt {
+		c.keepalive.sentAt = now
+		c.forward(WAN, p)
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/sender"
 )
 
 // Left is the cause of a flow that was given back to the kernel, and goes on there.
@@ -19,6 +20,9 @@ const (
 	LeftQuiet   Left = "quiet"   // it no longer carries bulk
 	LeftClosing Left = "closing" // an end reset it before it was split
 	LeftDoubt   Left = "doubt"   // its packets are odd, or may not be getting through us
+	LeftDetour  Left = "detour"  // some of its packets go round us
+	LeftSilence Left = "silence" // an end has stopped answering
+	LeftMemory  Left = "memory"  // the budget leaves it less than the kernel would have
 	LeftStop    Left = "stop"    // the engine is draining
 )
 
@@ -45,6 +49,9 @@ type leaving struct {
 	reason Left // empty until it begins
 	// since is when both windows were last shut.
 	since cc.Time
+	// lastWords is how far each end may send even so. One that answers and at once
+	// aborts, as a server does to an upload, would else never send its answer.
+	lastWords [2]sender.Seq
 	// progress and stalled are those of delivery to each end.
 	progress [2]progress
 	stalled  [2]bool
@@ -73,8 +80,27 @@ func (c *connection) beginLeaving(now cc.Time, reason Left) {
 	c.leaving = leaving{reason: reason, since: now}
 	for _, l := range c.legs {
 		l.ack.due = l.ack.due || l.mayBeSending(now)
+		if l.other.sender.Unsent() == 0 {
+			c.leaving.lastWords[l.side] = l.in.received.Add(min(l.offeredWindow(), initialWindow*l.sender.MSS()))
+		}
 	}
 	c.engine.wake(c.Flow)
+}
+
+// reasonToLeave returns one if the flow would now be better off in the kernel.
+func (c *connection) reasonToLeave(now cc.Time) Left {
+	lan, wan := c.legs[LAN], c.legs[WAN]
+	switch {
+	case c.reset.state != notReset:
+	case lan.bypassed() || wan.bypassed():
+		return LeftDetour
+	case c.policy.Cap != nil: // only we can hold it to its rate
+	case (lan.outOfTouch() || wan.outOfTouch()) && !c.owes() && !c.agreement.Rewritten():
+		return LeftSilence
+	case c.starves(now):
+		return LeftMemory
+	}
+	return ""
 }
 
 func (c *connection) isLeaving() bool { return c.leaving.reason != "" }
@@ -82,6 +108,11 @@ func (c *connection) isLeaving() bool { return c.leaving.reason != "" }
 // shutForLeaving reports whether the end is to send no more. One that is not taking
 // what we owe it may go on sending, since it may read only when it has written.
 func (l *leg) shutForLeaving() bool { return l.conn.isLeaving() && !l.conn.leaving.stalled[l.side] }
+
+// windowInLeaving returns what is left of the window of an end that is to send no more.
+func (l *leg) windowInLeaving() cc.Bytes {
+	return max(0, l.conn.leaving.lastWords[l.side].Sub(l.in.received))
+}
 
 // noteStalls finds the ends that are not taking what we owe them, and returns when to look again.
 func (c *connection) noteStalls(now cc.Time) (deadline cc.Time) {
@@ -143,10 +174,12 @@ func (c *connection) finishLeaving(now cc.Time) cc.Time {
 	return never
 }
 
-// owes reports whether an end lacks something that we have acknowledged. A FIN that
-// we still hold does not count, since its sender will repeat it.
+// owes reports whether an end lacks something that we have acknowledged. What we
+// hold does not count, since its sender will repeat it.
 func (c *connection) owes() bool {
-	return slices.ContainsFunc(c.legs[:], func(l *leg) bool { return l.sender.Acknowledged() < l.other.in.rcvNxt() })
+	return slices.ContainsFunc(c.legs[:], func(l *leg) bool {
+		return l.sender.Acknowledged() < l.other.in.rcvNxt() && !l.other.answeredDirectly()
+	})
 }
 
 func (c *connection) leaveNow(now cc.Time) {

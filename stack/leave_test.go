@@ -26,6 +26,7 @@ func (r *rig) joinAndSplit() *rig {
 	r.peer.ack(5000)
 	r.app.echoNewer()
 	r.app.write(5500, 500)
+	r.wait(slowAckDelay)
 	r.written = [2][]wire.Packet{}
 	return r
 }
@@ -61,6 +62,7 @@ func TestJoinSplitsOnceAllInFlightIsCopied(t *testing.T) {
 	r.written = [2][]wire.Packet{}
 
 	r.app.write(7000, 1000)
+	r.wait(slowAckDelay)
 	r.app.expect(wire.ACK, 0, 8000, 0)
 	r.peer.expect(wire.ACK, 7000, 0, 1000)
 	r.wait(time.Second)
@@ -73,6 +75,7 @@ func TestJoinSplitsOnceAllInFlightIsCopied(t *testing.T) {
 func TestJoinDoesNotPassOnThePeersWholeWindow(t *testing.T) {
 	r := newRig(t).joinAndSplit()
 	r.app.write(6000, 1000)
+	r.wait(slowAckDelay)
 	if shown := cc.Bytes(r.app.expect(wire.ACK, 0, 7000, 0).Window) << r.app.options.WindowScale; shown == 0 || shown > minCapacity {
 		t.Errorf("the application is shown %d bytes, want at most %d", shown, minCapacity)
 	}
@@ -81,6 +84,7 @@ func TestJoinDoesNotPassOnThePeersWholeWindow(t *testing.T) {
 	for at := 7000; at < 7000+promised; at += 1024 {
 		r.app.write(at, 1024)
 	}
+	r.wait(slowAckDelay)
 	acks := r.app.take()
 	if _, ack := r.app.offsets(acks[len(acks)-1]); ack != 7000+promised {
 		t.Errorf("%d bytes are acknowledged, want %d", ack, 7000+promised)
@@ -111,20 +115,33 @@ func TestAttendedFlowThatDoesNotGetThroughIsGivenBack(t *testing.T) {
 
 func TestLeaveWaitsForWhatIsOwed(t *testing.T) {
 	r := newRig(t).joinAndSplit()
+	r.app.write(6000, 100)
 	r.flow().Leave(LeftStop)
 	r.wait(0)
-	if p := r.app.expect(wire.ACK, 0, 6000, 0); p.Window != 0 {
-		t.Errorf("the application may still send %d", p.Window)
+	if p := r.app.expect(wire.ACK, 0, 6000, 0); int(p.Window)<<7 > 100+initialWindow*1448 {
+		t.Errorf("the application may still send %d", int(p.Window)<<7)
 	}
 	r.wait(150 * time.Millisecond)
 	r.wantEnding()
 	r.written = [2][]wire.Packet{}
 
 	r.peer.window = 321
-	r.peer.ack(6000)
+	r.peer.ack(6100)
 	r.wantEnding(LeftStop)
-	if p := r.app.expect(wire.ACK, 0, 6000, 0); p.Window != 321 {
+	if p := r.app.expect(wire.ACK, 0, 6100, 0); p.Window != 321 {
 		t.Errorf("the application is left with window %d, want the peer's", p.Window)
+	}
+}
+
+func TestLeaveShutsTheWindowAfterAnEndsLastWords(t *testing.T) {
+	r := newRig(t).connect()
+	r.app.stopReading()
+	r.app.write(0, 1000)
+	r.flow().Leave(LeftStop)
+	r.wait(0)
+	r.peer.take()
+	if got := r.peer.fill(0, 1000); got < 8000 || got > initialWindow*1448 {
+		t.Errorf("the peer could send %d bytes more", got)
 	}
 }
 
@@ -157,6 +174,7 @@ func TestDebtIsRecordedBeforeItIsAcknowledged(t *testing.T) {
 		}
 	})
 	r.app.write(6000, 100)
+	r.wait(slowAckDelay)
 	if r.peer.ack(6100); r.debts[WAN].From != r.debts[WAN].To {
 		t.Errorf("the debt is %v once all is delivered", r.debts[WAN])
 	}

@@ -78,6 +78,10 @@ type leg struct {
 	endpoint *netstack.Endpoint
 	sender   *sender.Sender
 	pathMTU  pathMTU
+	// writerMSS is the size of the segments that the application cuts. Only the WAN leg has it.
+	writerMSS writerMSS
+	// charged is the leg's memory in the budget, beyond its queue and flowOverhead.
+	charged cc.Bytes
 
 	// The stream from the end, and what we tell the end about it.
 	in     inbound
@@ -92,15 +96,18 @@ type leg struct {
 func newLeg(now cc.Time, c *connection, side Side, start *legStart) (*leg, error) {
 	l := &leg{
 		conn: c, engine: c.engine, side: side, terms: start.terms,
-		in: inbound{origin: start.inOrigin, received: start.received, tsRecent: start.tsRecent, tsRecentAt: now, heardAt: now},
+		in: inbound{
+			origin: start.inOrigin, received: start.received, acknowledged: start.acknowledged, tail: tail{start: start.received},
+			tsRecent: start.tsRecent, tsRecentAt: now, heardAt: now,
+		},
 		window: receiveWindow{
 			edge: start.received.Add(start.rcvWnd), shut: start.rcvWnd == 0,
 			// Once we acknowledge, the application could fill the peer's whole window
 			// at once, and we would owe all that in a stop or a crash.
 			withdrawn: start.joined && side == LAN, shownEdge: start.received.Add(start.rcvWnd),
-			demand: demand{rtt: cmp.Or(start.rtt, unknownRTT), mark: start.received},
+			demand: demand{rtt: cmp.Or(start.rtt, unknownRTT), mark: start.received, delivered: start.acknowledged},
 		},
-		ack: acknowledger{lastAckSent: start.acknowledged, due: start.acknowledged < start.received},
+		ack: acknowledger{shown: start.acknowledged, lastAckSent: start.received},
 		out: outbound{
 			origin: start.outOrigin, queue: byteQueue{budget: &c.engine.budget},
 			marking: start.marking, tsVal: start.tsVal, sndWnd: start.sndWnd, maxSndWnd: start.sndWnd,
@@ -144,5 +151,16 @@ func (l *leg) release() {
 		l.endpoint.Close()
 	}
 	l.out.queue.discard(l.out.queue.end)
-	l.engine.budget.used -= l.in.outOfOrder
+	l.out.hostQueue.forget()
+	l.engine.budget.used -= l.charged
+}
+
+// charge brings the budget up to date with what gVisor and the scoreboard hold.
+func (l *leg) charge() {
+	held := l.in.outOfOrder + max(0, l.sender.Memory()-idleScoreboard)
+	if l.endpoint != nil {
+		held += l.endpoint.Unread()
+	}
+	l.engine.budget.used += held - l.charged
+	l.charged = held
 }

@@ -10,9 +10,9 @@ import (
 )
 
 // Whatever is lost, however the readers pause and memory comes and goes, both
-// streams arrive whole and the flow closes.
+// streams arrive whole and the flow closes. One under a cap may not leave.
 func FuzzStreamsFinish(f *testing.F) {
-	for seed := range uint64(60) {
+	for seed := range uint64(120) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, seed uint64) {
@@ -20,18 +20,26 @@ func FuzzStreamsFinish(f *testing.F) {
 		for _, h := range n.hosts {
 			h.options.SACKPermitted, h.options.Scales = n.random.IntN(2) == 0, n.random.IntN(4) > 0
 		}
-		n.open(true)
+		mayLeave := seed%2 == 1
+		if !mayLeave {
+			n.policy.Cap = NewRateCap(1e9)
+		}
+		agreement := n.open(true)
 		limit, changeAt, start := n.budget.limit, n.now, n.now
-		for n.flow() != nil {
+		for !n.delivered() || !mayLeave && n.flow() != nil {
+			if n.flow() == nil && !mayLeave {
+				t.Fatalf("the flow ended with %v before both streams had arrived", n.endings)
+			}
 			if n.now >= changeAt {
 				n.budget.limit = [...]cc.Bytes{limit, limit, 100 << 10, 0}[n.random.IntN(4)]
 				changeAt = n.now.Add(time.Duration(n.random.IntN(3000)) * time.Millisecond)
+				n.Join(n.id(), LAN, agreement, n.policy)
 			}
 			n.step(changeAt)
 			n.failIfStalled(start)
 		}
-		if n.wantEnding(nil); !n.delivered() {
-			t.Error("the flow closed before both streams had arrived")
+		if n.wantNoFailure(); !mayLeave {
+			n.wantEnding(nil)
 		}
 	})
 }
@@ -72,12 +80,17 @@ func borrow(t *testing.T, seed uint64) (splits int) {
 		}
 		n.step(churnAt)
 	}
-	for _, cause := range n.endings {
+	n.wantNoFailure()
+	return n.splits
+}
+
+func (r *rig) wantNoFailure() {
+	r.Helper()
+	for _, cause := range r.endings {
 		if _, left := errors.AsType[Left](cause); cause != nil && !left {
-			t.Errorf("a flow ended with: %v", cause)
+			r.Errorf("a flow ended with: %v", cause)
 		}
 	}
-	return n.splits
 }
 
 // Whenever the engine joins, leaves or is bypassed, and whatever is lost or

@@ -234,6 +234,9 @@ func (h *host) run(n *network) cc.Time {
 		if t.FIN {
 			flags = finAck
 		}
+		if t.Push {
+			flags |= wire.PSH
+		}
 		h.emit(n, flags, t.Range)
 	}
 	deadline, _ := h.sender.Deadline()

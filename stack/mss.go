@@ -43,7 +43,7 @@ type pathMTU struct {
 func (l *leg) mss() cc.Bytes {
 	mss, headers := l.agreedMSS, wire.HeaderSize(l.conn.ID.Local.Addr())
 	if l.side == WAN {
-		mss = min(mss, l.conn.mtu-headers)
+		mss = min(mss, l.conn.mtu-headers, cmp.Or(l.writerMSS.mss, maxMSS))
 	}
 	if l.pathMTU.mtu != 0 {
 		mss = min(mss, l.pathMTU.mtu-headers)
@@ -55,6 +55,37 @@ func (l *leg) mss() cc.Bytes {
 }
 
 func (l *leg) updateMSS() { l.sender.SetMSS(l.mss()) }
+
+// writerMSS is the MSS that the application keeps to, as its segments show it. Its
+// kernel may know what we cannot: a route's MTU, or an ICMP error from our own host.
+type writerMSS struct {
+	// mss is zero until it is known.
+	mss int
+	// The latest run of full segments has had this size.
+	size, run int
+}
+
+// followWriter takes new data from the application, and sends no larger segments than it does.
+func (l *leg) followWriter(p *wire.Packet) {
+	const proof = 3 // full segments in a row
+	w, payload := &l.writerMSS, p.SegmentSize()
+	if payload < minMTU4-wire.HeaderSize(p.Src.Addr())-wire.TimestampSize {
+		return
+	}
+	full := len(p.Payload) / payload
+	if p.Has(wire.PSH|wire.FIN) && len(p.Payload) == payload {
+		full = 0 // it may be all that there was to send
+	}
+	size := payload + p.Options.Size()
+	if size != w.size {
+		w.size, w.run = size, 0
+	}
+	w.run = min(w.run+full, proof)
+	if w.mss != size && (w.run == proof || w.mss != 0 && size > w.mss) {
+		w.mss = size
+		l.updateMSS()
+	}
+}
 
 // tooBig believes an ICMP error only if it quotes data in flight (RFC 5927).
 func (l *leg) tooBig(now cc.Time, p *wire.Packet) {

@@ -8,9 +8,13 @@ import (
 // synWindow is the largest window that a SYN can offer.
 const synWindow = 0xffff
 
+// initialWindow is the most segments that a sender starts with (RFC 6928).
+const initialWindow = 10
+
 // offer is the SYN or SYN-ACK that we have sent an end, in place of the other end's.
 type offer struct {
-	ecn bool
+	ecn    bool
+	window uint16
 	// The latest of so many copies left at sentAt.
 	copies int
 	sentAt cc.Time
@@ -19,8 +23,8 @@ type offer struct {
 // raisedScale returns the window scale that the peer is shown for the application's.
 func raisedScale(own uint8) uint8 { return max(own, windowScale) }
 
-// relaySYN passes a SYN or SYN-ACK on. It changes only what the WAN leg gains from:
-// the application's window scale, and ECN. So the ends can go on without us.
+// relaySYN passes a SYN or SYN-ACK on. It changes only the first window, the
+// application's window scale, and ECN. So the ends can go on without us.
 func (h *handshake) relaySYN(now cc.Time, from Side, syn *wire.Segment) {
 	to := from.other()
 	receiver := &h.ends[to]
@@ -31,7 +35,11 @@ func (h *handshake) relaySYN(now cc.Time, from Side, syn *wire.Segment) {
 	out.ClearSACK()
 	if to == WAN {
 		out.WindowScale = raisedScale(syn.WindowScale)
+	} else {
+		// The application's kernel sizes its send buffer by the window that it gets to fill.
+		out.Window = uint16(min(int(syn.Window), initialWindow*agreedMSS(h.ID, syn.MSS, 0)))
 	}
+	receiver.offer.window = out.Window
 	switch wantECN := to == WAN && h.policy.ECN; {
 	case syn.Has(wire.ACK):
 		if receiver.offer.ecn = wantECN && receiver.wantsECN; receiver.offer.ecn {

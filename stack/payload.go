@@ -1,6 +1,8 @@
 package stack
 
 import (
+	"math"
+
 	"github.com/longhaul-proxy/longhaul/cc"
 	"github.com/longhaul-proxy/longhaul/internal/sender"
 	"github.com/longhaul-proxy/longhaul/stack/internal/wire"
@@ -14,7 +16,7 @@ const wanAckEvery = 64 << 10
 // window, and affordable.
 func (l *leg) receiveData(now cc.Time, seg *wire.Segment, span sender.Range) {
 	in := &l.in
-	l.ack.due, in.dataAt = true, now
+	in.dataAt = now
 	if l.ecn && seg.ECN == wire.CE {
 		l.ack.echoECE = true
 	}
@@ -24,7 +26,12 @@ func (l *leg) receiveData(now cc.Time, seg *wire.Segment, span sender.Range) {
 	}
 	inOrder, hadHoles := fresh.Start == in.received, in.outOfOrder > 0
 	if span.Start < in.received {
-		l.ack.dsack, in.duplicateAt = sender.Range{Start: span.Start, End: min(span.End, in.received)}, now
+		l.ack.dsack = sender.Range{Start: span.Start, End: min(span.End, in.received)}
+		if l.ack.dsack.End > in.acknowledged {
+			l.receiveRepeat(now)
+		} else {
+			in.duplicateAt = now
+		}
 	} else if !inOrder && l.sack && l.endpoint.Holds(l.block(span)) {
 		l.ack.dsack, fresh = span, sender.Range{}
 	}
@@ -38,32 +45,46 @@ func (l *leg) receiveData(now cc.Time, seg *wire.Segment, span sender.Range) {
 	if fresh.Len() > 0 {
 		l.store(now, fresh, seg.Payload[fresh.Start-span.Start:fresh.End-span.Start])
 		in.furthest = max(in.furthest, fresh.End)
+		if inOrder {
+			l.noteTail(now, seg, span)
+		}
 		if l.timestamps && seg.Timestamped {
 			l.window.demand.observeEcho(now, seg.TSEcr)
 		}
 	}
 
+	if l.other.silent() {
+		return // the end is to hear nothing either
+	}
 	// The end must hear at once of a duplicate, a new hole or a filled one. Data
 	// that only extends the latest SACK block can wait for the end of the batch.
 	extendsBlock := !inOrder && l.sack && span.Start == in.outOfOrderEnd
 	if !inOrder {
 		in.outOfOrderEnd = span.End
 	}
-	urgent := l.ack.dsack.Len() > 0 || (!inOrder || hadHoles) && !extendsBlock
-	if urgent || l.side == WAN && in.received.Sub(l.ack.lastAckSent) >= wanAckEvery {
+	l.ack.due = l.ack.due || span.End > in.received
+	l.settleAcknowledgment(now)
+	urgent := l.duplicateDue() || (!inOrder || hadHoles) && !extendsBlock
+	if urgent || l.side == WAN && in.acknowledged.Sub(l.ack.shown) >= wanAckEvery {
 		l.acknowledge(now)
 	}
 }
 
 // room returns how much payload there is memory for.
 func (l *leg) room(inOrder bool) cc.Bytes {
-	switch b := &l.engine.budget; {
+	b := &l.engine.budget
+	free := b.free()
+	if l.window.readerLags {
+		// What replaces bytes that the reader has taken costs nothing.
+		free = min(free, max(b.freeForLaggards(), l.window.demand.trickleEdge.Sub(l.in.received)))
+	}
+	switch {
 	case inOrder:
-		return max(b.free(), b.ration(l.other.out.queue.len()))
+		return max(free, b.ration(l.other.out.queue.len()))
 	case l.in.outOfOrder > 4*l.rcvWnd()+minCapacity:
 		return 0 // tiny or overlapping segments cost many times the window that they fill
 	default:
-		return b.free()
+		return free
 	}
 }
 
@@ -71,17 +92,30 @@ func (l *leg) room(inOrder bool) cc.Bytes {
 func (l *leg) store(now cc.Time, span sender.Range, payload []byte) {
 	in, sink := &l.in, l.other
 	l.endpoint.Deliver(now, wire.ACK, in.origin.number(span.Start), payload, &sink.out.queue)
-	outOfOrder := l.endpoint.Reordered()
-	l.engine.budget.used += outOfOrder - in.outOfOrder
-	in.outOfOrder = outOfOrder
+	in.outOfOrder = l.endpoint.Reordered()
+	l.charge()
 
-	if n := sink.out.queue.end - cc.Bytes(in.received); n > 0 {
+	if n := sink.out.queue.end + l.endpoint.Unread() - cc.Bytes(in.received); n > 0 {
 		in.received = in.received.Add(n)
 		// An end that has filled its window stopped for us, not for want of data.
-		sink.out.backlogged = l.offeredWindow() < l.sender.MSS()+1<<l.rcvWindShift
+		sink.out.backlogged = l.blocked()
 		sink.sender.Supply(now, n, sink.out.backlogged)
 	}
 }
+
+// read moves up to n bytes that a filled hole has left in gVisor to the other leg's
+// queue, and reports whether more wait. Moving a whole window would hold up the loop.
+func (l *leg) read(n cc.Bytes) (more bool) {
+	if l.endpoint == nil || l.endpoint.Unread() == 0 {
+		return false
+	}
+	l.endpoint.Read(&l.other.out.queue, n)
+	l.charge()
+	return l.endpoint.Unread() > 0
+}
+
+// readAll must precede whatever can end the endpoint.
+func (l *leg) readAll() { l.read(math.MaxInt64) }
 
 // block returns a range of the inbound stream in sequence numbers.
 func (l *leg) block(r sender.Range) wire.Block {

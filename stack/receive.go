@@ -13,9 +13,11 @@ import (
 type inbound struct {
 	origin origin
 	// received is how much payload has arrived in order. The FIN does not count.
-	received sender.Seq
-	state    streamState
-	fin      heldFIN
+	// acknowledged is how much of that we answer for, as settleAcknowledgment decides.
+	received, acknowledged sender.Seq
+	tail                   tail
+	state                  streamState
+	fin                    heldFIN
 	// outOfOrder is the memory charged for data behind holes. The latest segment of
 	// such data ended at outOfOrderEnd, and the furthest at furthest.
 	outOfOrder              cc.Bytes
@@ -24,6 +26,8 @@ type inbound struct {
 	// tsRecent is RFC 7323's TS.Recent.
 	tsRecent   uint32
 	tsRecentAt cc.Time
+	// heldInSilence is set while we hold data that the end repeated during a silence.
+	heldInSilence bool
 	// When the end last sent an acceptable segment, one with payload, and one that we
 	// had already acknowledged.
 	heardAt, dataAt, duplicateAt cc.Time
@@ -34,20 +38,25 @@ func (in *inbound) rcvNxt() sender.Seq {
 	if in.state == finAcknowledged {
 		return in.received + 1
 	}
-	return in.received
+	return in.acknowledged
 }
+
+// held returns how much has arrived in order that we do not acknowledge yet.
+func (in *inbound) held() cc.Bytes { return in.received.Sub(in.acknowledged) }
 
 // receiveControl leaves a RST or SYN to gVisor, which follows RFC 5961. It
 // reports whether the end has reset the connection.
 func (l *leg) receiveControl(now cc.Time, seg *wire.Segment) (reset bool) {
 	start := l.in.origin.offset(seg.Seq, l.in.received)
-	if seg.Has(wire.RST) && (start < l.in.received || start > l.window.edge+1) {
+	if seg.Has(wire.RST) && (start < l.ack.shown || start > l.window.edge+1) {
 		l.engine.dropped[dropUnacceptable]++
 		return false
 	}
-	if l.in.complete() && start <= l.in.received+1 {
-		start = l.in.rcvNxt() // the end may count its FIN, though we have not acknowledged it
+	// The end may or may not count what we have not acknowledged, its FIN included.
+	if last := l.in.received; start >= l.ack.shown && (start <= last || l.in.complete() && start == last+1) {
+		start = max(last, l.in.rcvNxt())
 	}
+	l.readAll()
 	verdict := l.endpoint.Deliver(now, seg.Flags&(wire.RST|wire.SYN), l.in.origin.number(start), nil, nil)
 	if verdict == netstack.Reset {
 		return true
@@ -72,7 +81,7 @@ func (l *leg) receive(now cc.Time, seg *wire.Segment) {
 		l.receiveProbe(now)
 	case span.Start > l.window.edge+1 || span.Start < l.in.received.Add(-2*netstack.MaxWindow):
 		l.challenge(now)
-	case l.failsPAWS(now, seg), span.End < l.in.received:
+	case l.failsPAWS(now, seg), span.End < l.ack.shown:
 		l.receiveOld(now, seg, span)
 	default:
 		l.accept(now, seg, span, ack)
@@ -85,7 +94,7 @@ func (l *leg) receiveOld(now cc.Time, seg *wire.Segment, span sender.Range) {
 		l.challenge(now)
 		return
 	}
-	if span.End <= l.in.received {
+	if span.End <= l.in.acknowledged {
 		l.ack.dsack, l.in.duplicateAt = span, now
 	} else {
 		l.engine.dropped[dropUnacceptable]++
@@ -96,10 +105,13 @@ func (l *leg) receiveOld(now cc.Time, seg *wire.Segment, span sender.Range) {
 // accept takes a segment that has passed every check, in the order of RFC 9293, 3.10.7.4.
 func (l *leg) accept(now cc.Time, seg *wire.Segment, span sender.Range, ack sender.Seq) {
 	l.in.heardAt = now
-	l.noteTimestamp(now, seg, span.Start)
+	l.noteTimestamp(now, seg, span)
 	l.other.out.marking = seg.Marking
 	l.other.answerKeepalive()
 	l.receiveAck(now, seg, ack)
+	if l.outOfTouch() {
+		l.sender.Retry(now)
+	}
 	if l.other.endHasReset() {
 		if span.Len() > 0 && span.End > l.in.received {
 			l.conn.onWriteAfterReset()
@@ -138,7 +150,7 @@ func (l *leg) receiveAck(now cc.Time, seg *wire.Segment, cumulative sender.Seq) 
 	}
 	l.sender.OnAck(now, &ack)
 	out.queue.discard(cc.Bytes(l.sender.Acknowledged()))
-	if out.backlogged && l.sender.Drained() {
+	if out.backlogged && l.sender.Drained() && !l.other.blocked() {
 		// A round trip has passed with the source's window open, so it has no more.
 		out.backlogged = false
 		l.sender.Supply(now, 0, false)

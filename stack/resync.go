@@ -30,6 +30,8 @@ type resync struct {
 	// reach is the edge of the end's window at that time. The end may hold data
 	// up to there, behind a hole that we have yet to fill.
 	reach sender.Seq
+	// foundAt is when we last found a detour by ourselves.
+	foundAt cc.Time
 	// missed is how much of the end's own stream went round us.
 	missed cc.Bytes
 }
@@ -43,6 +45,13 @@ func (f *Flow) Resync() {
 		}
 		f.engine.wake(f)
 	}
+}
+
+// bypassed reports whether the end's packets still go round us: the other end has
+// data from it that we never saw, and it has not answered our probes since.
+func (l *leg) bypassed() bool {
+	found := l.other.resync.foundAt
+	return found != never && l.in.heardAt < found && l.resync.probeAt.Sub(found) > resyncInterval+2*l.sender.SmoothedRTT() || l.other.answeredDirectly()
 }
 
 // askPosition probes the end when that is due, and returns when it next will be.
@@ -98,6 +107,7 @@ func (l *leg) catchUp(now cc.Time, seg *wire.Segment) error {
 	case !wrapped && (r.since != never || ack <= r.reach):
 	case l.doubt(now):
 		l.conn.Resync()
+		r.foundAt = now
 	default:
 		return nil
 	}
@@ -113,6 +123,7 @@ func (l *leg) catchUp(now cc.Time, seg *wire.Segment) error {
 		return nil
 	}
 	source, dataEnd := l.other, ack
+	source.readAll()
 	if source.in.state != streamOpen {
 		dataEnd = min(ack, source.in.fin.at)
 	}
@@ -121,7 +132,7 @@ func (l *leg) catchUp(now cc.Time, seg *wire.Segment) error {
 			return fmt.Errorf("catch up with data that went direct: %w", err)
 		}
 	}
-	source.window.demand.mark = source.window.demand.mark.Add(l.sender.Skip(now, ack, cc.Bytes(seg.Window)<<l.sndWindShift))
+	source.window.demand.skip(l.sender.Skip(now, ack, cc.Bytes(seg.Window)<<l.sndWindShift))
 	l.out.queue.discard(cc.Bytes(l.sender.Acknowledged()))
 	return nil
 }
@@ -139,7 +150,6 @@ func (l *leg) skipTo(now cc.Time, offset sender.Seq) error {
 		return nil
 	}
 	l.endpoint.Close()
-	l.engine.budget.used -= l.in.outOfOrder
 	l.in.outOfOrder = 0
 	return l.establish(now)
 }

@@ -82,10 +82,27 @@ func TestDetourIsFoundFromTheAcknowledgments(t *testing.T) {
 		if r.wait(100 * time.Millisecond); len(r.peer.take()) > 0 {
 			r.peer.ack(60_000)
 		}
+		if len(r.app.take()) > 0 {
+			r.app.send(r.app.segment(wire.ACK, 60_000, 0, nil))
+		}
 	}
 	if got := r.flow().phase.(*connection).legs[LAN].in.received; got != 60_000 {
 		t.Errorf("the stream stands at %d", got)
 	}
+	if got := r.flow().Status(); got.Timeouts == 0 || got.Congestion.Window < 10*got.MSS {
+		t.Errorf("after %d needless timeouts the window is %d", got.Timeouts, got.Congestion.Window)
+	}
+}
+
+func TestFlowWhoseWriterStaysRoundUsIsGivenBack(t *testing.T) {
+	r := newRig(t).connect()
+	r.app.write(0, 1000)
+	for range 20 {
+		if r.wait(100 * time.Millisecond); len(r.peer.take()) > 0 {
+			r.peer.ack(60_000)
+		}
+	}
+	r.wantEnding(LeftDetour)
 }
 
 func TestForgedAcknowledgmentsAreContradicted(t *testing.T) {
@@ -106,6 +123,7 @@ func TestDetourOfMoreThanHalfTheSequenceSpace(t *testing.T) {
 	for range 20 {
 		r.wait(100 * time.Millisecond)
 		r.peer.ack(far)
+		r.app.send(r.app.segment(wire.ACK, far, 0, nil))
 	}
 	if got := r.flow().phase.(*connection).legs[LAN].in.received; got != far {
 		t.Errorf("the stream stands at %d", got)

@@ -26,6 +26,8 @@ type outbound struct {
 	sndWnd, maxSndWnd cc.Bytes
 	// retriedAt is the time of the latest retransmission or window probe.
 	retriedAt cc.Time
+	hostQueue hostQueue
+	sweep     sweep
 }
 
 // transmit sends what the sender allows, and returns when it will have more.
@@ -36,6 +38,9 @@ func (l *leg) transmit() cc.Time {
 	l.agePathMTU()
 	for range burstsPerTurn {
 		now := l.engine.now()
+		if until := l.awaitHostQueue(now); until != never {
+			return until
+		}
 		t, ok := l.sender.Next(now)
 		if !ok {
 			deadline, _ := l.sender.Deadline()
@@ -57,6 +62,7 @@ func (l *leg) transmit() cc.Time {
 }
 
 func (l *leg) sendBurst(now cc.Time, t *sender.Transmission) {
+	l.other.read(cc.Bytes(t.End) - l.out.queue.end)
 	seg, ok := l.header(now, wire.ACK, t.Start)
 	if !ok {
 		return
@@ -83,23 +89,34 @@ func (l *leg) sendBurst(now cc.Time, t *sender.Transmission) {
 		l.ack.due = false
 	}
 	seg.ClearSACK()
-	l.engine.sendData(l.side, seg, &l.out.queue, cc.Bytes(t.Start), t.Len(), t.MSS)
+	l.engine.frameData(seg, &l.out.queue, cc.Bytes(t.Start), t.Len(), t.MSS)
+	if !l.traceBurst(now, t) {
+		l.engine.write(l.side)
+	}
 }
 
-// header returns gVisor's header with what only the leg knows: the window, the
-// timestamps, the ECN echo and the other end's marking.
+// header returns gVisor's header with what only the leg knows: the acknowledgment,
+// the window, the timestamps, the ECN echo and the other end's marking.
 func (l *leg) header(now cc.Time, flags wire.Flags, at sender.Seq) (*wire.Segment, bool) {
-	if l.endpoint == nil {
+	if l.conn.rouse(now) != nil || l.endpoint == nil {
 		return nil, false // it could not be made again, and the flow is ending
 	}
 	if l.ack.echoECE {
 		flags |= wire.ECE
 	}
+	l.settleAcknowledgment(now)
 	seg, ok := l.endpoint.Header(now, flags, l.out.origin.number(at))
 	if ok {
-		seg.Marking, seg.Window = l.out.marking, l.advertise()
-		l.ack.lastAckSent = l.in.received
-		seg.TSVal, seg.TSEcr = l.out.tsVal, l.in.tsRecent
+		if l.in.held() > 0 {
+			seg.Ack = l.in.origin.number(l.in.acknowledged)
+			seg.ClearSACK() // the held data would look lost
+		}
+		wasShut, wasBlocked := l.window.shut, l.blocked()
+		seg.Marking, seg.Window = l.out.marking, l.advertise(now)
+		// The segment may be one that the end discards unread, so the news stays due.
+		l.ack.due = l.ack.due || l.ack.shown < l.in.acknowledged || wasShut && !l.window.shut || wasBlocked && !l.blocked()
+		l.ack.shown, l.ack.lastAckSent = l.in.acknowledged, l.in.received
+		seg.TSVal, seg.TSEcr = l.out.tsVal, l.in.tsEcr()
 		l.window.demand.echo.sent(now, seg.TSVal)
 		l.other.recordDebt()
 	}

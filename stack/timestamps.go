@@ -30,7 +30,7 @@ func (l *leg) failsPAWS(now cc.Time, seg *wire.Segment) bool {
 
 // noteTimestamp takes the timestamp of an acceptable segment: to echo (RFC 7323, 4.3),
 // and for the other leg to send.
-func (l *leg) noteTimestamp(now cc.Time, seg *wire.Segment, start sender.Seq) {
+func (l *leg) noteTimestamp(now cc.Time, seg *wire.Segment, span sender.Range) {
 	if !l.timestamps || !seg.Timestamped {
 		return
 	}
@@ -39,9 +39,21 @@ func (l *leg) noteTimestamp(now cc.Time, seg *wire.Segment, start sender.Seq) {
 	if l.in.complete() {
 		lastAckSent++ // the end's segments start after its FIN
 	}
-	if start <= lastAckSent {
+	// Echoing the first copy of held data tells its sender that the second was needless (RFC 3522).
+	repeatsHeldData := span.Len() > 0 && span.End <= l.in.received && span.End > l.ack.shown
+	if span.Start <= lastAckSent && !repeatsHeldData {
 		l.in.tsRecent, l.in.tsRecentAt = seg.TSVal, now
 	}
+	l.in.heldInSilence = l.other.silent() && repeatsHeldData || l.in.heldInSilence && l.in.held() > 0
+}
+
+// tsEcr returns what to echo. The time for which data was held in a silence is no round
+// trip, and would stretch its sender's timeout. Zero gives no sample.
+func (in *inbound) tsEcr() uint32 {
+	if in.heldInSilence {
+		return 0
+	}
+	return in.tsRecent
 }
 
 // passTimestamp has the leg send the timestamp of a segment from the other end, if it is later.

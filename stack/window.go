@@ -5,7 +5,6 @@ import (
 
 	"github.com/longhaul-proxy/longhaul/cc"
 	"github.com/longhaul-proxy/longhaul/internal/sender"
-	"github.com/longhaul-proxy/longhaul/stack/internal/netstack"
 )
 
 const (
@@ -13,75 +12,34 @@ const (
 	windowScale = 12
 	// minWindow is open to a stream that holds nothing, however short memory is.
 	minWindow cc.Bytes = 16 << 10
-	// windowStep is the least that a window opens to. Linux counts a shut window
-	// against TCP_USER_TIMEOUT until its next offloaded packet fits whole, so
-	// smaller steps would end a healthy flow on a slow path.
-	windowStep cc.Bytes = 0xffff
-	// minCapacity fits two offloaded packets, so one is read while the other is written.
-	minCapacity cc.Bytes = 128 << 10
-	// headroom is the capacity, as a multiple of what moves in one round trip. A
-	// sender in slow start doubles its rate while our window is on its way to it,
-	// and again while it uses that window.
-	headroom = 4
-	// minEpoch makes the capacity behind a nearby application 10 ms of sending,
-	// which rides out its not being scheduled.
-	minEpoch = 2500 * time.Microsecond
-	// unknownRTT stands in when a handshake gave no sample.
-	unknownRTT = 200 * time.Millisecond
+	// A window opens by an offloaded packet or more, since that costs least. But an end
+	// that has waited for stepPatience is given what there is.
+	windowStep   cc.Bytes = 0xffff
+	stepPatience          = 50 * time.Millisecond
 	// memoryCheck is how often a stream that waits for other flows' memory looks for
 	// it. Its end's own window probes come up to two minutes apart.
 	memoryCheck = 500 * time.Millisecond
+	// maxBacklog bounds the time for which the application's data waits to be sent.
+	maxBacklog = 100 * time.Millisecond
+	// On a path shorter than shortRTT, a turn of the loop is a twentieth of the round trip.
+	shortRTT = 20 * time.Millisecond
 )
 
 // receiveWindow is the room that a leg offers its end.
 type receiveWindow struct {
 	// edge is the furthest offset that any window has reached: RCV.NXT + RCV.WND.
 	edge sender.Seq
-	// shut is set if the latest window that we showed was zero.
+	// shut is set if the latest window that we showed had no room for new data.
 	shut bool
 	// withdrawn is set while we show less than was promised, up to shownEdge. Either
 	// memory is short, or the promise was the peer's, from before we joined.
 	withdrawn bool
 	shownEdge sender.Seq
-	demand    demand
-	shortage  shortage
-}
-
-// demand sizes a receive window by how fast the other leg takes the data away.
-// What waits unsent is then a few of the source's round trips, so the source
-// feels back-pressure soon and little is at risk in a crash.
-type demand struct {
-	// rtt is the source's round trip.
-	rtt  time.Duration
-	echo echoTimer
-
-	epochEnd cc.Time
-	// mark is how far the other leg had sent when the epoch began.
-	mark sender.Seq
-	// peak is the most that it sent in an epoch. It fades only while data
-	// moves, so a pause costs a stream nothing.
-	peak cc.Bytes
-}
-
-// observeEcho refines the round trip from the timestamp that data echoes. After
-// a pause that is the pause's length, so a sample can at most double.
-func (d *demand) observeEcho(now cc.Time, tsEcr uint32) {
-	if sample, ok := d.echo.echoed(now, tsEcr); ok {
-		d.rtt += (min(sample, 2*max(d.rtt, time.Millisecond)) - d.rtt) / 8
-	}
-}
-
-// observe notes how far the other leg has sent.
-func (d *demand) observe(now cc.Time, sent sender.Seq) {
-	d.peak = max(d.peak, sent.Sub(d.mark))
-	if now >= d.epochEnd && sent > d.mark {
-		d.peak -= d.peak / 16
-		d.mark, d.epochEnd = sent, now.Add(max(d.rtt, minEpoch))
-	}
-}
-
-func (d *demand) capacity() cc.Bytes {
-	return min(max(headroom*d.peak, minCapacity), netstack.MaxWindow)
+	// readerLags is set from when the other end shuts its window on data that we hold,
+	// until it has caught up.
+	readerLags bool
+	demand     demand
+	shortage   shortage
 }
 
 // shortage measures the time that the sink had nothing to send because the memory
@@ -100,26 +58,87 @@ func (s *shortage) total(sink *sender.Stats) time.Duration {
 	return s.before + sink.Limited[sender.LimitSupply] - s.mark
 }
 
-// wantedWindow returns the window that the leg would offer afresh.
-func (l *leg) wantedWindow() cc.Bytes {
-	if l.shutForLeaving() {
-		return 0
+// observeReader notes how fast the other leg takes the stream away.
+func (l *leg) observeReader(now cc.Time) {
+	w, sink := &l.window, l.other.sender
+	w.demand.observe(now, sink.Sent())
+	if l.side == LAN {
+		w.demand.allowed = sink.AllowedRate()
 	}
-	sink := l.other
-	wanted := l.window.demand.capacity() - sink.sender.Unsent()
-	share := l.engine.budget.share(sink.out.queue.len())
+	w.demand.observeDelivery(sink.Acknowledged(), l.in.received)
+	w.readerLags = sink.Unsent() >= minWindow && (w.readerLags || sink.WindowShut())
+	w.withdrawn = w.withdrawn || w.readerLags && !l.engine.budget.offersLaggards()
+}
+
+// unit returns the step in which a window field counts.
+func (l *leg) unit() cc.Bytes { return 1 << l.rcvWindShift }
+
+// capacity returns how much may wait unsent, or be on its way to us.
+func (l *leg) capacity() cc.Bytes {
+	d := &l.window.demand
+	if l.side == WAN {
+		return d.capacity()
+	}
+	backlog := d.allowed.Over(maxBacklog)
+	if d.allowed < slowRate {
+		backlog /= 2 // the application's send buffer will hold several times as much
+	}
+	return max(min(d.capacity(), backlog), 4*l.sender.MSS(), 2*l.unit())
+}
+
+// wantedWindow returns the window that the leg would offer afresh.
+func (l *leg) wantedWindow(now cc.Time) cc.Bytes {
+	wanted := l.windowInSilence()
+	if l.shutForLeaving() {
+		wanted = max(wanted, l.windowInLeaving())
+	} else {
+		wanted = max(wanted, l.windowForDemand(now))
+	}
+	return min(wanted>>l.rcvWindShift, 0xffff) << l.rcvWindShift
+}
+
+func (l *leg) windowForDemand(now cc.Time) cc.Bytes {
+	sink, capacity := l.other, l.capacity()
+	unsent := sink.sender.Unsent()
+	wanted := max(l.affordable(capacity-unsent), l.window.demand.trickleEdge.Sub(l.in.received))
+	least := min(windowStep, capacity/2)
+	if unsent == 0 || now.Sub(l.in.dataAt) >= stepPatience {
+		least = min(l.sender.MSS(), minWindow)
+	}
+	if wanted < least {
+		return 0 // a silly window (RFC 9293, 3.8.6.2.2)
+	}
+	if l.side == LAN {
+		wanted = min(wanted, l.roomAtPeer())
+	}
+	return wanted
+}
+
+// affordable returns as much of a window as the budget allows.
+func (l *leg) affordable(wanted cc.Bytes) cc.Bytes {
+	sink, b := l.other, &l.engine.budget
+	share := b.share(sink.out.queue.len())
+	if l.window.readerLags && !b.offersLaggards() {
+		share = 0
+	}
 	if short := share < wanted; short != l.window.shortage.active {
 		stats := sink.sender.Stats(l.engine.now())
 		l.window.shortage = shortage{active: short, before: l.window.shortage.total(&stats), mark: stats.Limited[sender.LimitSupply]}
 	}
-	least := windowStep
-	if sink.sender.Unsent() == 0 {
-		least = min(l.sender.MSS(), minWindow) // nothing is left to send, so waiting gains nothing
+	return min(wanted, share)
+}
+
+// roomAtPeer returns how much more of the application's stream the peer has room for.
+// We take no more, so a reader that stalls looks as it would direct, and is owed
+// nothing. Only a fast flow on a short path gets an epoch's more, or it would lose
+// speed by waiting for the application whenever the peer's window moved.
+func (l *leg) roomAtPeer() cc.Bytes {
+	sink, peak := l.other.sender, l.window.demand.peak
+	room := sink.WindowEnd().Sub(l.in.received)
+	if sink.SmoothedRTT() < shortRTT && peak >= windowStep && !sink.WindowShut() {
+		room += peak
 	}
-	if wanted = min(wanted, share, 0xffff<<l.rcvWindShift); wanted < least {
-		return 0 // a silly window (RFC 9293, 3.8.6.2.2)
-	}
-	return wanted >> l.rcvWindShift << l.rcvWindShift
+	return max(0, room)
 }
 
 // rcvWnd returns what is left of the window that the end has been promised.
@@ -133,52 +152,60 @@ func (l *leg) offeredWindow() cc.Bytes {
 	return l.rcvWnd()
 }
 
+// blocked reports whether the end has no room for another segment.
+func (l *leg) blocked() bool { return l.offeredWindow() < l.sender.MSS()+l.unit() }
+
 // advertise returns the window field of the next segment. It is rounded down,
 // since rounding up with every ACK would let the edge creep on for ever; data
 // is still taken up to the furthest edge shown (RFC 7323, 2.4).
-func (l *leg) advertise() uint16 {
-	wanted := l.wantedWindow()
+func (l *leg) advertise(now cc.Time) uint16 {
+	wanted := l.wantedWindow(now)
 	l.window.edge = max(l.window.edge, l.in.received.Add(wanted))
 	l.window.withdrawn = l.window.withdrawn && wanted < l.rcvWnd()
-	window := min(l.rcvWnd(), 0xffff<<l.rcvWindShift)
-	if l.window.withdrawn {
+	window := l.rcvWnd()
+	switch {
+	case l.in.state == finBlocked:
+		window = 0
+	case l.shutForLeaving() && l.in.outOfOrder > 0:
+		// Take back all but the room in which the end must fill its holes.
+		window = l.in.furthest.Sub(l.in.received) + l.unit() - 1
+	case l.shutForLeaving() || l.window.withdrawn:
 		// Shrink it. An end waits at a shut window for ever, but would give up on
 		// data that we kept dropping.
 		window = wanted
 	}
-	if l.shutForLeaving() {
-		// Take back all but the room in which the end must fill its holes.
-		window = 0
-		if l.in.outOfOrder > 0 {
-			window = min(l.in.furthest.Sub(l.in.received)+1<<l.rcvWindShift-1, 0xffff<<l.rcvWindShift)
-		}
-	}
-	if l.in.state == finBlocked {
-		window = 0
-	}
-	l.window.shownEdge = l.in.received.Add(window)
-	l.window.shut = window>>l.rcvWindShift == 0
-	return uint16(window >> l.rcvWindShift)
+	field := min((l.in.held()+window)>>l.rcvWindShift, 0xffff)
+	l.window.shownEdge = l.in.received.Add(min(window, 0xffff<<l.rcvWindShift))
+	l.window.shut = field<<l.rcvWindShift <= l.in.held()
+	return uint16(field)
 }
 
-// waitsForMemory reports whether the window is shut though the stream holds nothing.
-// No acknowledgment will then come to open it.
-func (l *leg) waitsForMemory() bool {
-	return l.window.shut && !l.in.complete() && !l.shutForLeaving() && l.other.sender.Drained()
+// windowDeadline returns when a window may open with no packet to cause it.
+func (l *leg) windowDeadline(now cc.Time) cc.Time {
+	switch sink := l.other.sender; {
+	case l.in.complete() || l.shutForLeaving() || !l.blocked():
+	case now.Sub(l.in.dataAt) < stepPatience:
+		return l.in.dataAt.Add(stepPatience)
+	case l.window.shut && sink.Drained() && l.window.shortage.active:
+		return now.Add(memoryCheck)
+	}
+	return never
 }
 
 // windowUpdateDue reports whether the window has grown enough to be worth a
 // segment of its own: the end may be waiting, and would gain half as much again.
-func (l *leg) windowUpdateDue() bool {
-	wanted, offered := l.wantedWindow(), l.offeredWindow()>>l.rcvWindShift<<l.rcvWindShift
+func (l *leg) windowUpdateDue(now cc.Time) bool {
+	wanted, offered := l.wantedWindow(now), l.offeredWindow()>>l.rcvWindShift<<l.rcvWindShift
 	if l.window.shut {
 		offered = 0
 	}
-	worthwhile := min(l.window.demand.capacity()/4, 0xffff<<l.rcvWindShift/4)
-	if l.other.sender.Unsent() == 0 {
-		worthwhile = 1 // the sink has run dry, and no later event would send the update
+	worthwhile := min(l.capacity()/4, 0xffff<<l.rcvWindShift/4)
+	// Either no later event would send the update, or the end has waited long enough.
+	if l.other.sender.Unsent() == 0 || l.other.silent() || l.blocked() && now.Sub(l.in.dataAt) >= stepPatience {
+		worthwhile = 1
 	}
-	return !l.in.complete() && offered <= wanted/3*2 && wanted-offered >= worthwhile && (l.in.received > 0 || l.window.shut)
+	grown := offered <= wanted/3*2 || offered < l.sender.MSS()
+	return !l.in.complete() && grown && wanted-offered >= worthwhile && (l.in.received > 0 || l.window.shut)
 }
 
 // checkScale tells the owner, now and then, if the peer sends nearly as much in a

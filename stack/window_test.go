@@ -3,7 +3,6 @@ package stack
 import (
 	"bytes"
 	"math/rand/v2"
-	"runtime"
 	"testing"
 	"time"
 
@@ -18,6 +17,7 @@ func (e *end) fill(at, size int) int {
 	window := size
 	for range 5000 {
 		e.write(at, min(size, window))
+		e.wait(slowAckDelay)
 		got := e.take()
 		_, at = e.offsets(got[len(got)-1])
 		if window = int(got[len(got)-1].Window) << e.flow().agreement.terms(e.id(), e.side).rcvWindShift; window == 0 {
@@ -35,9 +35,9 @@ func (e *end) stopReading() {
 
 func TestWindowShutsOnTinyWrites(t *testing.T) {
 	r := newRig(t).connect()
-	r.peer.stopReading()
-	if got := r.app.fill(0, 100); cc.Bytes(got) > minCapacity {
-		t.Errorf("took %d bytes for a peer that reads none", got)
+	r.app.stopReading()
+	if got := r.peer.fill(0, 100); cc.Bytes(got) > minCapacity {
+		t.Errorf("took %d bytes for an application that reads none", got)
 	}
 }
 
@@ -46,6 +46,8 @@ func TestWindowReopensUnasked(t *testing.T) {
 	r.app.stopReading()
 	at := r.peer.fill(0, 30000)
 	r.peer.send(r.peer.segment(wire.ACK, at-1, 0, nil))
+	r.app.expect(wire.ACK, -1, 0, 0)
+	r.app.ack(0)
 	if p := r.peer.expect(wire.ACK, 0, at, 0); p.Window != 0 {
 		t.Fatalf("a probe found window %d", p.Window)
 	}
@@ -93,15 +95,15 @@ func TestStalledFlowsStayWithinTheBudget(t *testing.T) {
 	for port := uint16(1); r.Declined()[declinedMemoryLimit] == 0; port++ {
 		r.usePort(port)
 		if r.connect(); r.flow() != nil {
-			r.peer.stopReading()
-			r.app.fill(0, 8000)
-			last, short = r.flow().Status(), r.flow().phase.(*connection).legs[LAN].window.shortage.active
+			r.app.stopReading()
+			r.peer.fill(0, 8000)
+			last, short = r.flow().Status(), r.flow().phase.(*connection).legs[WAN].window.shortage.active
 		}
 		if r.Memory() > r.budget.limit {
 			t.Fatalf("%d flows use %d bytes of %d", port, r.Memory(), r.budget.limit)
 		}
 	}
-	if held := last.Undelivered[WAN]; !short || held == 0 || held >= minCapacity {
+	if held := last.Undelivered[LAN]; !short || held == 0 || held >= minCapacity {
 		t.Errorf("the last flow admitted holds %d bytes; short of memory: %t", held, short)
 	}
 }
@@ -119,21 +121,15 @@ func TestSliversBehindAHoleAreBounded(t *testing.T) {
 
 func TestFlowOverhead(t *testing.T) {
 	const flows = 2000
-	heap := func() cc.Bytes {
-		var stats runtime.MemStats
-		runtime.GC()
-		runtime.ReadMemStats(&stats)
-		return cc.Bytes(stats.HeapAlloc)
-	}
 	r := newRig(t)
-	before := heap()
+	before := heapInUse()
 	for port := range uint16(flows) {
 		r.usePort(1 + port)
 		r.connect().app.write(0, 10)
 		r.peer.send(r.peer.segment(wire.ACK, 0, 10, stream(0, 10)))
 		r.app.send(r.app.segment(wire.ACK, 10, 10, nil))
 	}
-	if got := (heap() - before) / flows; got > flowOverhead || got < flowOverhead/2 {
+	if got := (heapInUse() - before) / flows; got > flowOverhead || got < flowOverhead/2 {
 		t.Errorf("an idle flow takes %d bytes, and is charged %d", got, flowOverhead)
 	}
 }

@@ -19,6 +19,9 @@ type run struct {
 	lostIndex    int // in scoreboard.lost
 }
 
+// runSize covers a run and its place in the heap of the lost.
+const runSize = 192
+
 // stamp records a transmission. The pieces of a split run share it.
 type stamp struct {
 	// serial orders transmissions, of which several can share an instant.

@@ -2,6 +2,7 @@ package sender
 
 import (
 	"math/rand/v2"
+	"reflect"
 	"testing"
 
 	"github.com/longhaul-proxy/longhaul/cc"
@@ -132,4 +133,10 @@ func TestIdleFlowKeepsLittleMemory(t *testing.T) {
 	f.wait(roundTrip)
 	f.ack(100)
 	equal(t, "spare runs", f.board.spares, idleSpares)
+}
+
+func TestRunSize(t *testing.T) {
+	if size := reflect.TypeFor[run]().Size() + reflect.TypeFor[*run]().Size(); size > runSize || size < runSize/4*3 {
+		t.Errorf("a run takes %d bytes, and is charged %d", size, runSize)
+	}
 }

@@ -174,6 +174,24 @@ func (s *Sender) Sent() Seq { return s.next }
 // peer has shrunk its window and would ignore a segment there.
 func (s *Sender) Position() Seq { return max(s.una, min(s.next, s.windowEnd)) }
 
+// WindowEnd returns the right edge of the peer's window.
+func (s *Sender) WindowEnd() Seq { return s.windowEnd }
+
+// WindowShut reports whether the peer has no room for the next byte that it lacks.
+func (s *Sender) WindowShut() bool { return s.windowEnd <= s.una }
+
+// AllowedRate returns about how fast the window and any cap let the flow send.
+func (s *Sender) AllowedRate() cc.Rate {
+	rate := cc.RateOf(s.window(), cmp.Or(s.rtt.smoothed, initialRTO))
+	if s.pacer.cap != nil {
+		return min(rate, s.pacer.cap.Rate())
+	}
+	return rate
+}
+
+// Memory returns how much the scoreboard takes. A peer that reports many holes makes it grow.
+func (s *Sender) Memory() cc.Bytes { return cc.Bytes(s.board.index.count+s.board.spares) * runSize }
+
 // Unsent returns what has been supplied and never transmitted.
 func (s *Sender) Unsent() cc.Bytes { return max(0, s.dataEnd().Sub(s.next)) }
 

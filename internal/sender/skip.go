@@ -11,6 +11,9 @@ func (s *Sender) Skip(now cc.Time, seq Seq, window cc.Bytes) cc.Bytes {
 	if skipped <= 0 || s.err != nil {
 		return 0
 	}
+	if s.episode.timedOut() && s.undo.possible {
+		s.undoEpisode(now) // the peer was answering, with numbers that we could not yet believe
+	}
 	// Only what we sent says anything of the path.
 	s.OnAck(now, &Ack{Cumulative: s.next, Window: skipped + window, Piggybacked: true})
 	s.skipped += min(seq, s.dataEnd()).Sub(s.next)

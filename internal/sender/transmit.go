@@ -53,6 +53,10 @@ func (s *Sender) Next(now cc.Time) (Transmission, bool) {
 	}
 	if s.pacer.next > now {
 		s.timers.resume = s.pacer.wait()
+		// An algorithm that measures the path takes the cap for it, and paces near that.
+		if c := s.pacer.cap; c != nil && state.PacingRate >= c.Rate()*3/4 {
+			return s.hold(now, LimitRate)
+		}
 		return s.hold(now, LimitWindow)
 	}
 	sizeProbe := s.mss.probeSize(now)
@@ -74,6 +78,9 @@ func (s *Sender) Next(now cc.Time) (Transmission, bool) {
 	s.pacer.sent(now, rng.Len(), state.PacingRate)
 	return s.transmit(now, rng, sizeProbe > 0), true
 }
+
+// Defer says that Next will not be called for a while, because the path is full.
+func (s *Sender) Defer(now cc.Time) { s.limits.enter(now, LimitWindow) }
 
 func wholeSegments(n, mss cc.Bytes) cc.Bytes { return max(0, n-n%mss) }
 
@@ -113,6 +120,8 @@ func (s *Sender) newData(now cc.Time, burst, window cc.Bytes) (Range, bool) {
 	}
 	limit := LimitReceiver
 	switch {
+	case waiting == 0 && s.backlogged && open < 2*mss+s.windowEnd.Sub(s.una)/16:
+		// A supplier that keeps to the peer's window stops a little short of its edge.
 	case waiting == 0 && s.backlogged:
 		limit = LimitSupply
 	case waiting == 0:

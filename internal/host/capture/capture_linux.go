@@ -29,6 +29,8 @@ type Config struct {
 type Capture struct {
 	// LAN carries the packets of the local end, and WAN those of the remote end.
 	LAN, WAN *tun.Device
+	// Tracer sends to the remote end as WAN does.
+	Tracer *tun.Tracer
 
 	objects  tcObjects
 	capacity Capacity
@@ -41,11 +43,13 @@ type Capture struct {
 	// mu guards the stations. Their state is copied to current, so that the data
 	// path never waits for netlink.
 	mu      sync.Mutex
-	devices []*station // on LAN and WAN
+	devices []*station // on LAN, WAN and Tracer
 	uplinks []*uplink  // one for each interface, in the order configured
 	current atomic.Pointer[[]Interface]
 	// lastUnannounced is as the latest reconcile found it.
 	lastUnannounced string
+	// paced is set once the LAN device has fq.
+	paced bool
 
 	prefixMu sync.Mutex
 	prefixes map[listedPrefix]struct{}
@@ -97,6 +101,13 @@ func (c *Capture) open(config Config) error {
 	if c.WAN, err = c.openDevice(1, "lh-wan%d", c.objects.FromWanDevice); err != nil {
 		return err
 	}
+	if c.Tracer, err = tun.OpenTracer("lh-trace%d"); err != nil {
+		return err
+	}
+	c.owned = append(c.owned, c.Tracer)
+	if err := c.hookDevice(2, c.Tracer.Device, c.objects.FromWanDevice); err != nil {
+		return err
+	}
 	for _, change := range c.reconcile() {
 		if change.Fault != nil {
 			return fmt.Errorf("interface %s: %w", change.Name, change.Fault)
@@ -125,15 +136,19 @@ func (c *Capture) openDevice(slot uint32, name string, program *ebpf.Program) (*
 		return nil, err
 	}
 	c.owned = append(c.owned, device)
+	return device, c.hookDevice(slot, device, program)
+}
+
+func (c *Capture) hookDevice(slot uint32, device *tun.Device, program *ebpf.Program) error {
 	s, err := newStation(c.mode.hooks(device.Index()), guard{post: ingressFirst, program: program})
 	if err != nil {
-		return nil, err
+		return err
 	}
 	c.owned, c.devices = append(c.owned, s), append(c.devices, s)
 	if _, err := s.staff(); err != nil {
-		return nil, err
+		return err
 	}
-	return device, c.objects.Devices.Put(slot, uint32(device.Index()))
+	return c.objects.Devices.Put(slot, uint32(device.Index()))
 }
 
 // Mode returns how the programs are attached: TCX or ClsBPF.

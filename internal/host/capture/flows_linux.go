@@ -43,7 +43,7 @@ func (c *Capture) Claim(id stack.FlowID, ticket Ticket) (Interface, error) {
 // Adopt captures a connection that is already open.
 func (c *Capture) Adopt(id stack.FlowID, on Interface, ticket Ticket) error {
 	crossing := tcCrossing{Ifindex: uint32(on.index)}
-	path := tcPath{Out: crossing, In: crossing, OwnHash: rand.Uint32() | 1, Ticket: uint32(ticket), Synchronized: true}
+	path := tcPath{Out: crossing, In: crossing, OwnHash: max(rand.Uint32(), 1), Ticket: uint32(ticket), Synchronized: true}
 	return c.objects.Flows.Update(flowKey(id), &path, ebpf.UpdateNoExist)
 }
 

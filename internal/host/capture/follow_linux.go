@@ -128,12 +128,13 @@ func (c *Capture) reconcile() (changes []Change) {
 			changes = append(changes, Change{u.Interface, bypassed})
 		}
 	}
+	c.tendPacing()
 	c.current.Store(&current)
 	return changes
 }
 
 func (c *Capture) tendDevices() (restored bool, err error) {
-	for i, device := range []*tun.Device{c.LAN, c.WAN} {
+	for i, device := range []*tun.Device{c.LAN, c.WAN, c.Tracer.Device} {
 		raised, upErr := device.KeepUp()
 		again, staffErr := c.devices[i].staff()
 		restored, err = restored || raised || again, errors.Join(err, upErr, staffErr)

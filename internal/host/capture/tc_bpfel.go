@@ -81,16 +81,18 @@ type tcLease struct {
 }
 
 type tcPath struct {
-	_            structs.HostLayout
-	Out          tcCrossing
-	In           tcCrossing
-	OwnHash      uint32
-	Ticket       uint32
-	Isn          uint32
-	Syns         uint8
-	SynAcks      uint8
-	Bypassed     bool
-	Synchronized bool
+	_               structs.HostLayout
+	Out             tcCrossing
+	In              tcCrossing
+	OwnHash         uint32
+	FormerHash      uint32
+	ApplicationHash uint32
+	Ticket          uint32
+	Isn             uint32
+	Syns            uint8
+	SynAcks         uint8
+	Bypassed        bool
+	Synchronized    bool
 }
 
 type tcPrefix struct {

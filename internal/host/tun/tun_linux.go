@@ -26,6 +26,8 @@ const (
 	queueLength = 8192
 	// addrGenModeNone keeps the kernel from soliciting routers on the device.
 	addrGenModeNone = 1
+
+	deviceFlags = unix.IFF_TUN | unix.IFF_NO_PI | unix.IFF_VNET_HDR
 )
 
 // Device is a TUN device, which vanishes when it is closed or the process dies.
@@ -57,7 +59,7 @@ func (d *Device) attach(name string) error {
 	if err != nil {
 		return err
 	}
-	flags := uint16(unix.IFF_TUN | unix.IFF_NO_PI | unix.IFF_VNET_HDR)
+	flags := uint16(deviceFlags)
 	if len(d.Queues) > 1 {
 		flags |= unix.IFF_MULTI_QUEUE
 	}
@@ -124,6 +126,14 @@ func (d *Device) configure(name string) error {
 		QdiscType:  "noqueue",
 	})
 	return errors.Join(netlink.LinkSetMTU(d.link, mtu), netlink.LinkSetTxQLen(d.link, queueLength), netlink.LinkSetUp(d.link))
+}
+
+// Pace gives the device the fq qdisc, which holds each socket's packets to its pacing rate.
+func (d *Device) Pace() error {
+	return netlink.QdiscReplace(&netlink.Fq{
+		QdiscAttrs: netlink.QdiscAttrs{LinkIndex: d.Index(), Parent: netlink.HANDLE_ROOT},
+		Pacing:     1, FlowPacketLimit: queueLength,
+	})
 }
 
 // Index returns the device's interface index.

@@ -35,6 +35,9 @@ type Endpoint struct {
 	graft      graft
 	self, peer netip.AddrPort
 	queue      waiter.Queue
+	// unread has arrived in order, and waits for Read.
+	unread cc.Bytes
+	reader tcpip.LimitedWriter
 }
 
 // Establish returns an endpoint in the state that the handshake has reached.
@@ -111,19 +114,26 @@ const (
 	Reset          // the peer has reset the connection, and the endpoint is dead
 )
 
-// Deliver hands gVisor a segment, whose acknowledgment the caller has dealt
-// with, and writes what that makes readable to sink, which must take it all.
+// ReadStep is how much is worth copying at once, when a filled hole has made a whole
+// window readable.
+const ReadStep cc.Bytes = 256 << 10
+
+// Deliver hands gVisor a segment, whose acknowledgment the caller has dealt with. It
+// writes what that makes readable to sink, but leaves the most of a large amount to Read.
 func (e *Endpoint) Deliver(now cc.Time, flags wire.Flags, seq seqnum.Value, payload []byte, sink io.Writer) Verdict {
 	s := e.stack
 	s.clock.advance(now)
 	var data buffer.Buffer
 	expected := e.graft.receiverState.RcvNxt
-	if seq == expected {
-		data = s.inbox.lend(payload) // it is read out again below
-		// The caller chooses when to acknowledge data, so spare gVisor the work.
-		e.graft.senderState.MaxSentAck = seq.Add(seqnum.Size(len(payload)))
+	step := cc.Bytes(len(payload))
+	if seq == expected && e.unread == 0 {
+		data, step = s.inbox.lend(payload), max(step, ReadStep) // it is read out again below
 	} else {
 		data = copyTightly(payload)
+	}
+	if seq == expected {
+		// The caller chooses when to acknowledge data, so spare gVisor the work.
+		e.graft.senderState.MaxSentAck = seq.Add(seqnum.Size(len(payload)))
 	}
 	seg, writes := e.inbound(flags, seq, e.graft.senderState.SndNxt), s.link.writes
 	runInline(e.ep, func() { e.enqueue(&seg, data) }, handleConnected)
@@ -131,13 +141,26 @@ func (e *Endpoint) Deliver(now cc.Time, flags wire.Flags, seq seqnum.Value, payl
 	if state := e.ep.EndpointState(); state != tcp.StateEstablished && state != tcp.StateCloseWait {
 		return Reset
 	}
-	if len(payload) > 0 && e.graft.receiverState.RcvNxt != expected {
-		_, _ = e.ep.Read(sink, tcpip.ReadOptions{}) // with data queued, only sink could fail
+	if len(payload) > 0 {
+		e.unread += cc.Bytes(expected.Size(e.graft.receiverState.RcvNxt))
+		e.Read(sink, step)
 	}
 	if s.link.writes != writes {
 		return Answer
 	}
 	return Silent
+}
+
+// Unread returns how much has arrived in order and not been read. A reset discards it.
+func (e *Endpoint) Unread() cc.Bytes { return e.unread }
+
+// Read writes up to n bytes of that to sink, which must take them all.
+func (e *Endpoint) Read(sink io.Writer, n cc.Bytes) {
+	if n = min(n, e.unread); n > 0 {
+		e.reader = tcpip.LimitedWriter{W: sink, N: int64(n)}
+		result, _ := e.ep.Read(&e.reader, tcpip.ReadOptions{}) // with data queued, only sink could fail
+		e.unread -= cc.Bytes(result.Count)
+	}
 }
 
 // Header returns gVisor's header for a segment at seq, with the acknowledgment

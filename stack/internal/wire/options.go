@@ -38,6 +38,17 @@ type Options struct {
 // SACK returns the SACK blocks.
 func (o *Options) SACK() []Block { return o.blocks[:o.blockCount] }
 
+// Size returns the room that the timestamps and SACK blocks take, with their padding.
+func (o *Options) Size() (size int) {
+	if o.Timestamped {
+		size = TimestampSize
+	}
+	if o.blockCount > 0 {
+		size += 4 + 8*o.blockCount
+	}
+	return size
+}
+
 // ClearSACK removes the SACK blocks.
 func (o *Options) ClearSACK() { o.blockCount = 0 }
 

@@ -29,7 +29,7 @@ type Packet struct {
 	// MTU is the size that a TooBig asks for.
 	MTU int
 	// FragmentID is, for Fragment, what it shares with the other parts of its
-	// packet, along with the addresses.
+	// packet, along with the addresses. Only the first part has ports.
 	FragmentID uint32
 	// Frame is all that was parsed.
 	Frame []byte
@@ -37,6 +37,15 @@ type Packet struct {
 
 // IP returns the frame's IP packet.
 func (p *Packet) IP() []byte { return p.Frame[OffloadSize:] }
+
+// SegmentSize returns the payload of each wire segment that a TCP packet stands for,
+// but for the last.
+func (p *Packet) SegmentSize() int {
+	if offloaded := p.Frame[1] != 0; offloaded {
+		return min(int(binary.NativeEndian.Uint16(p.Frame[4:])), len(p.Payload))
+	}
+	return len(p.Payload)
+}
 
 // network is an IP header, and what follows it.
 type network struct {
@@ -69,6 +78,9 @@ func (p *Packet) Parse(frame []byte) {
 	case ip.fragment:
 		p.Kind, p.FragmentID = Fragment, ip.id
 		p.Src, p.Dst = netip.AddrPortFrom(ip.src, 0), netip.AddrPortFrom(ip.dst, 0)
+		if ip.body = ip.fragmentStart(p.IP()); len(ip.body) >= quotedSize {
+			p.parseQuoted(&ip)
+		}
 	case !vouched && !ip.checksumValid():
 		p.Kind = Corrupt
 	case ip.protocol == protocolTCP && p.parseTCP(&ip):
@@ -160,6 +172,17 @@ func (ip *network) parseExtensions(b []byte) (size int) {
 		ip.id = header.IPv6Fragment(b[size:]).ID()
 	}
 	return size
+}
+
+// fragmentStart returns what a first fragment holds of its packet, and nothing for a later one.
+func (ip *network) fragmentStart(packet []byte) []byte {
+	switch {
+	case ip.src.Is4() && header.IPv4(packet).FragmentOffset() == 0:
+		return ip.body
+	case !ip.src.Is4() && len(ip.body) >= header.IPv6FragmentHeaderSize && header.IPv6Fragment(ip.body).FragmentOffset() == 0:
+		return ip.body[header.IPv6FragmentHeaderSize:]
+	}
+	return nil
 }
 
 func (ip *network) checksumValid() bool {

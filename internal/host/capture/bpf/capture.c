@@ -62,6 +62,28 @@ static __always_inline void record(struct __sk_buff *skb, struct scratch *s, con
 	}
 }
 
+// random_hash is never zero, which means no hash.
+static __always_inline __u32 random_hash(void)
+{
+	return bpf_get_prandom_u32() | 1 << 15;
+}
+
+static __always_inline bool is_own(struct __sk_buff *skb, const struct path *path)
+{
+	return skb->hash && (skb->hash == path->own_hash || skb->hash == path->former_hash);
+}
+
+static __always_inline void follow_hash(struct __sk_buff *skb, struct path *path)
+{
+	if (!skb->hash || skb->hash == path->application_hash)
+		return;
+	if (path->application_hash) {
+		path->former_hash = path->own_hash;
+		path->own_hash = random_hash();
+	}
+	path->application_hash = skb->hash;
+}
+
 // pass_own lets the proxy's packet go on. A redirect to ingress has cleared some
 // of what was recorded, so that is put back.
 static __always_inline int pass_own(struct __sk_buff *skb, enum post post, const struct path *path)
@@ -159,7 +181,7 @@ static __always_inline bool offer(struct __sk_buff *skb, struct scratch *s, cons
 	struct path *fresh = &s->path;
 
 	__builtin_memset(fresh, 0, sizeof(*fresh));
-	fresh->own_hash = bpf_get_prandom_u32() | 1;
+	fresh->own_hash = random_hash();
 	fresh->isn = s->packet.seq;
 	fresh->syns = 1;
 	fresh->out.ifindex = fresh->in.ifindex = interface->wan_ifindex;
@@ -201,7 +223,7 @@ static __always_inline int unclaimed(struct __sk_buff *skb, struct scratch *s, c
 	bool known = false;
 
 	if (earlier) {
-		if (earlier->own_hash && skb->hash == earlier->own_hash)
+		if (is_own(skb, earlier))
 			return pass_own(skb, post, earlier); // a SYN that the proxy declined
 		// The proxy sees each SYN only once: if it declined the first copy, or is
 		// too stuck to answer, the rest go direct.
@@ -288,7 +310,8 @@ static __always_inline int capture(struct __sk_buff *skb, enum post post)
 	// A macvlan interface's packets arrive as another host's.
 	if (!outbound && skb->pkt_type != PACKET_HOST && skb->pkt_type != PACKET_OTHERHOST)
 		return PASS;
-	if (outbound && skb->ingress_ifindex && skb->ingress_ifindex == device_index(s, WAN_DEVICE))
+	if (outbound && skb->ingress_ifindex &&
+	    (skb->ingress_ifindex == device_index(s, WAN_DEVICE) || skb->ingress_ifindex == device_index(s, TRACE_DEVICE)))
 		return PASS;
 	interface = find_interface(s, skb->ifindex);
 	if (!interface || (post == EGRESS_LAST && interface->offers_first))
@@ -312,7 +335,7 @@ static __always_inline int capture(struct __sk_buff *skb, enum post post)
 			watch_segment(skb, s, outbound, false);
 		return PASS;
 	}
-	if (skb->hash == path->own_hash)
+	if (is_own(skb, path))
 		return pass_own(skb, post, path);
 	if (taken_beneath)
 		return PASS;
@@ -324,6 +347,8 @@ static __always_inline int capture(struct __sk_buff *skb, enum post post)
 	choose_queue(s);
 	if (gives_up(s, path, kind) || (!holds_lease(s) && !is_owed(s, path)))
 		return PASS;
+	if (outbound && kind == SEGMENT)
+		follow_hash(skb, path);
 	if (kind != TOO_BIG)
 		record(skb, s, interface, outbound ? &path->out : &path->in);
 	return divert(skb, s, device);

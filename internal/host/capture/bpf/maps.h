@@ -6,13 +6,14 @@
 
 #define SET_BY_PROXY 1
 
-enum device { LAN_DEVICE, WAN_DEVICE };
+// The proxy writes to TRACE_DEVICE as it does to WAN_DEVICE.
+enum device { LAN_DEVICE, WAN_DEVICE, TRACE_DEVICE, DEVICES };
 
 // The kernel removes an entry with its device, and the devices die with the
 // proxy. So programs that outlive it, as cls_bpf's do, pass everything.
 struct {
 	__uint(type, BPF_MAP_TYPE_DEVMAP);
-	__uint(max_entries, 2);
+	__uint(max_entries, DEVICES);
 	__uint(key_size, sizeof(__u32));
 	__uint(value_size, sizeof(__u32));
 } devices SEC(".maps");
@@ -76,7 +77,10 @@ struct path {
 	// The proxy's packets carry own_hash, a random number, as their flow hash.
 	// That tells them from the ends' wherever redirects have taken them, and
 	// uses no field that belongs to others, as skb->mark does.
-	__u32 own_hash;
+	// It changes with the application's own, which a kernel picks anew after a timeout
+	// to leave a dead member of a bond or an ECMP group. Packets that are still in a
+	// queue then carry former_hash.
+	__u32 own_hash, former_hash, application_hash;
 	// ticket is the flow's element of debtors.
 	__u32 ticket;
 	// The SYN's sequence number, and how many SYNs and SYN-ACKs were captured.
