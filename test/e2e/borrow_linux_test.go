@@ -276,17 +276,10 @@ func TestChurnAcrossASequenceWrap(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, layout{split: churning}, lab.Config{Path: lab.NewPath(50*lab.Mbit, 6*ms, 200, 0)})
 	p := w.startProxy()
-	// TCP_REPAIR chooses a socket's first number, and is left again before the connect.
-	nearTheWrap := func(fd int) error {
-		const sendQueue = 2
-		return errors.Join(
-			tcpOption(unix.TCP_REPAIR, 1)(fd), tcpOption(unix.TCP_REPAIR_QUEUE, sendQueue)(fd),
-			tcpOption(unix.TCP_QUEUE_SEQ, -int(2*MiB))(fd), tcpOption(unix.TCP_REPAIR, 0)(fd))
-	}
 	l := w.listen()
 	var c, s socket
 	last := w.sample(going(lab.Out, ack), func() {
-		c, s = w.dial(l.AddrPort(), nearTheWrap), w.accept(l)
+		c, s = w.dial(l.AddrPort(), startingAt(-int(2*MiB))), w.accept(l)
 		w.want("the transfer", exchange(c, s, 4*MiB), "ok")
 	})
 	if seq := cc.Bytes(last.TCP().SequenceNumber()); seq > 3*MiB {

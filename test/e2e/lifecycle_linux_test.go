@@ -59,13 +59,17 @@ func (p *proxyProcess) beginDrain() {
 }
 
 // stalledUpload has the application write until the proxy holds bytes that the
-// peer has not taken, and returns how many it wrote.
+// WAN does not deliver, and returns how many it wrote. Removing the WAN's hook ends that.
 func (w *world) stalledUpload(p *proxyProcess) (app, peer socket, written int64) {
 	w.Helper()
 	app, peer = w.connectApp(smallBuffers...)
 	if w.split != always {
 		w.transfer(app, peer, MiB)
 	}
+	w.dropAll(func(_ lab.Direction, p lab.Packet) bool {
+		_, to := p.Endpoints()
+		return to == peer.local() && len(p.Payload()) > 0
+	})
 	written = int64(app.fill().Offset())
 	if f := p.flow(); f.Undelivered == 0 {
 		w.Fatalf("the proxy holds nothing: %+v", f)
@@ -103,11 +107,28 @@ func TestDrainDeliversWhatWasAccepted(t *testing.T) {
 			t.Fatal("the proxy left with bytes undelivered")
 		}
 
+		w.WAN.SetHook(nil)
 		n, end := peer.drain()
 		w.want("the upload", fmt.Sprint(n, " ", end), fmt.Sprint(written, " EOF"))
 		w.check(peer.Close())
 		w.check(p.Wait(w.within(patience)))
 		w.want("the connection made during the drain", chat(lateClient, lateServer), "ok")
+	})
+}
+
+// The proxy takes no more than the peer has room for, so it owes a stalled peer nothing.
+func TestStopDoesNotWaitForAStalledPeer(t *testing.T) {
+	inLayouts(t, []layout{{}, {family: lab.IPv6, gateway: true, split: auto}}, func(t *testing.T, l layout) {
+		w := newWorld(t, l, lab.Config{Path: modestPath})
+		p := w.startProxy("--drain-timeout", "2m")
+		app, peer := w.connectApp(smallBuffers...)
+		w.warm(app, peer)
+		written := app.fill().Offset()
+		w.check(app.CloseWrite())
+		p.awaitSplit(1)
+		w.check(p.Stop(w.within(patience)))
+		n, end := peer.drain()
+		w.want("the upload", fmt.Sprint(n, " ", end), fmt.Sprint(written, " EOF"))
 	})
 }
 

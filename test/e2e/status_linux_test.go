@@ -96,11 +96,14 @@ func TestLogAndExitStatusTellOfEveryCutFlow(t *testing.T) {
 	}
 	w.setOutage(true)
 	for _, app := range apps {
-		app.say("never to arrive")
+		app.say(strings.Repeat("never to arrive", 500)) // a small write would not be acknowledged
 	}
 	w.eventually("the proxy holds it all", func() bool {
 		return !slices.ContainsFunc(p.flows(), func(f proxy.Flow) bool { return f.Undelivered == 0 })
 	})
+	for _, app := range apps {
+		w.eventually("it has acknowledged some", func() bool { return app.info().Bytes_acked > 1000 })
+	}
 	exit, _ := errors.AsType[*exec.ExitError](p.Stop(w.within(patience)))
 	if exit == nil || exit.ExitCode() != 3 || strings.Count(p.Output(), `"msg":"flow closed"`) != flows ||
 		strings.Count(p.Output(), `"level":"error"`) < flows {

@@ -1,0 +1,85 @@
+package e2e
+
+import (
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+
+	"github.com/longhaul-proxy/longhaul/internal/lab"
+)
+
+// leaveBySecondUplink adds or deletes a route that takes the near site's packets that way.
+func (w *world) leaveBySecondUplink(verb string) {
+	w.ip(w.Near.Edge, fmt.Sprintf("route %s %v via %s dev %s", verb, w.peer.Addr[w.family],
+		[...]string{lab.IPv4: "198.18.2.1", lab.IPv6: "fd00:1:2::1"}[w.family], lab.SecondUplink))
+}
+
+// bothWays has writers at both ends meet a fault.
+func bothWays(fault func(*world)) func(*world) {
+	return func(w *world) {
+		w.writeInto(slices.Concat(w.writers(w.connectApp), w.writers(w.connectPeer)), func() { fault(w) })
+	}
+}
+
+func TestRoutesMoveUnderOpenFlows(t *testing.T) {
+	moves := func(name string, fault func(*world), interfaces ...string) scenario {
+		s := scenario{
+			name: name, slow: true, only: isOutbound, run: bothWays(fault), want: "ok ok ok ok ok ok",
+			lab: lab.Config{Path: slowEnough.Path, SecondUplink: true},
+			prepare: func(w *world) {
+				w.check(w.Near.Edge.Sysctl("net.ipv4.conf.all.rp_filter=0",
+					"net.ipv4.conf."+lab.Uplink+".rp_filter=0", "net.ipv4.conf."+lab.SecondUplink+".rp_filter=0"))
+			},
+		}
+		for _, name := range interfaces {
+			s.flags = append(s.flags, "--interface", name)
+		}
+		return s
+	}
+	differ(t,
+		moves("out round the proxy for a while", func(w *world) {
+			w.leaveBySecondUplink("add")
+			time.Sleep(time.Second)
+			w.leaveBySecondUplink("del")
+		}, lab.Uplink),
+		moves("out round the proxy", func(w *world) { w.leaveBySecondUplink("add") }, lab.Uplink),
+		moves("back round the proxy", answerBySecondUplink, lab.Uplink),
+		moves("both ways round the proxy", func(w *world) {
+			w.leaveBySecondUplink("add")
+			answerBySecondUplink(w)
+		}, lab.Uplink),
+		moves("to another of its interfaces, as the first goes down", func(w *world) {
+			w.check(w.Near.Edge.SetUp(lab.Uplink, false))
+			w.leaveBySecondUplink("add")
+			answerBySecondUplink(w)
+		}, lab.Uplink, lab.SecondUplink),
+	)
+}
+
+// The hooks cannot tell whose a fragment is until they have seen the first.
+func TestFragmentsInReverse(t *testing.T) {
+	differ(t, scenario{name: "reversed", slow: true, only: isIPv4, want: "ok; reversed: true", capture: either, run: func(w *world) {
+		w.sysctlBoth("net.ipv4.ip_no_pmtu_disc=1")
+		w.check(w.Router.SetMTU("wan-back", 1280))
+		var first lab.Packet
+		reversed := w.dropAll(func(d lab.Direction, p lab.Packet) bool {
+			switch ip := header.IPv4(p); {
+			case d != lab.Back || p.Family() != lab.IPv4:
+			case ip.More() && first == nil:
+				first = slices.Clone(p)
+				return true
+			case !ip.More() && ip.FragmentOffset() > 0 && first != nil:
+				w.WAN.Inject(d, p)
+				w.WAN.Inject(d, first)
+				first = nil
+				return true
+			}
+			return false
+		})
+		works(w)
+		w.see("reversed: %v", reversed.Load() > 100)
+	}})
+}
