@@ -8,27 +8,31 @@ image:
   # with the secrets of its own pod.
   pullSecrets: []
 
-# The text of a policy file, for the control plane and the gateway. Try it with
-# `longhaul check policy.yaml`, then pass it with `--set-file policy=policy.yaml`.
+# The text of a policy file, for the control plane and the gateway. Pass it with
+# `--set-file policy=policy.yaml`. An upgrade that would fall back to this one fails.
 policy: |
+  # No policy was given.
   version: 1
   routes: []
 
 injection:
   # Add the sidecar to pods labelled longhaul/inject=enabled, or in a namespace so
-  # labelled. Needs Kubernetes 1.36; on older clusters use `longhaul inject`.
+  # labelled.
   enabled: true
+  # webhook, or admissionPolicy, which runs in the API server and needs Kubernetes 1.36.
+  method: webhook
 
 sidecar:
-  # The proxy sizes its buffers by the memory limit.
+  # The proxy sizes its buffers by the memory limit. A pod's annotations overrule these.
   resources:
     requests: {cpu: 100m, memory: 128Mi}
-    limits: {cpu: "2", memory: 512Mi}
+    limits: {memory: 512Mi}
   # Further flags of `longhaul run`.
   extraArgs: []
 
 control:
-  # Serve the policy to sidecars. Without it, each pod names its own remotes.
+  # Serve the policy to sidecars. Without it, each pod names its own remotes, and
+  # these pods run only for the webhook.
   enabled: true
   replicas: 2
   # By default the chart makes a CA and a certificate when it is installed, and keeps
@@ -39,16 +43,19 @@ control:
     # <Service>.<namespace>.svc, and the PEM text of the CA that signed it.
     existingSecret: ""
     ca: ""
+  # These also apply to the pod that checks the values before an install or an upgrade.
   resources:
     requests: {cpu: 50m, memory: 64Mi}
-    limits: {cpu: "1", memory: 512Mi}
+    limits: {memory: 512Mi}
   nodeSelector: {}
   tolerations: []
   priorityClassName: ""
 
 gateway:
-  # Run the proxy on the own interfaces of the nodes that nodeSelector picks.
+  # Run the proxy on the nodes' own interfaces, for all their pods.
   enabled: false
+  # Every Linux node, whatever its taints. Or pick some with nodeSelector.
+  allNodes: false
   nodeSelector: {}
   tolerations: []
   priorityClassName: ""
@@ -59,8 +66,8 @@ gateway:
   # A stop may spend all of this but 5 seconds on delivering acknowledged bytes.
   terminationGracePeriodSeconds: 60
   resources:
-    requests: {cpu: 500m, memory: 512Mi}
-    limits: {cpu: "4", memory: 2Gi}
+    requests: {cpu: 100m, memory: 256Mi}
+    limits: {memory: 2Gi}
   extraArgs: []
 
 monitoring:

@@ -96,6 +96,16 @@ func TestInjectChecksTheFlagsOfRun(t *testing.T) {
 		"--log-flowz":         "did you mean --log-flows?",
 		"--memory-limit=512M": "ambiguous",
 		"--interface":         "needs an argument",
+		"--memory-limit 1MiB": "the least is 64",
+		"--max-flows=4000001": "the most is",
+		"--log-level=loud":    "--log-level",
+		"--attach=xdp":        "--attach",
+		"--drain-timeout=-1s": "must not be negative",
+		"--algorithm=vegas":   "unknown value",
+		"--config=p.yaml":     "not both",
+		"--xds-plaintext":     "need --xds",
+		"--xds=control":       "HOST:PORT",
+		"--admin=off":         "longhaul/admin-port",
 		"--log-flows true":    `"true" needs a flag before it; see longhaul run --help`,
 	} {
 		_, err := inject(flags)

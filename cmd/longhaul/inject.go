@@ -1,13 +1,13 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
 	"github.com/longhaul-proxy/longhaul/internal/daemon/policy"
 	"github.com/longhaul-proxy/longhaul/internal/inject"
@@ -15,21 +15,30 @@ import (
 
 func newInjectCommand() *cobra.Command {
 	var (
-		sidecar inject.Sidecar
+		sidecar = inject.Sidecar{CheckRun: checkRunFlags}
 		caFile  string
+		undo    bool
 	)
 	cmd := &cobra.Command{
-		Use:   "inject --image IMAGE [flags] [-- FLAGS OF RUN]",
-		Short: "Add the sidecar to Kubernetes manifests",
+		Use:   "inject (--image IMAGE [flags] [-- FLAGS OF RUN] | --undo)",
+		Short: "Add the sidecar to Kubernetes manifests, or take it out",
 		Long: `Read Kubernetes manifests, YAML or JSON, from standard input and write them to
 standard output with the sidecar added to every workload.
 
 A pod's routes come from its annotations longhaul/remote, longhaul/algorithm and
 longhaul/split, else from --remote, --algorithm and --split, else from the
 control plane at --xds.
-Pods labelled longhaul/inject=disabled and hostNetwork pods are left alone.`,
-		Example: `  longhaul inject --image registry.example.com/longhaul:0.1.0 --remote 10.8.0.0/16 <app.yaml | kubectl apply -f -`,
+Pods labelled longhaul/inject=disabled and hostNetwork pods get none, and lose
+the one that they had.`,
+		Example: `  longhaul inject --image registry.example.com/longhaul:0.2.0 --remote 10.8.0.0/16 <app.yaml | kubectl apply -f -
+  longhaul inject --undo <injected.yaml | kubectl apply -f -`,
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if undo {
+				if len(args) > 0 || cmd.Flags().NFlag() > 1 {
+					return errors.New("--undo takes no other flag or argument; manifests are read from standard input")
+				}
+				return rewriteInput(cmd, inject.Undo, "the input holds no sidecar")
+			}
 			sidecar.ExtraArgs = args
 			if caFile != "" {
 				ca, err := os.ReadFile(caFile)
@@ -38,7 +47,14 @@ Pods labelled longhaul/inject=disabled and hostNetwork pods are left alone.`,
 				}
 				sidecar.Control.CA = strings.TrimSpace(string(ca))
 			}
-			return runInject(cmd, sidecar)
+			if err := sidecar.Check(); err != nil { // before waiting for input
+				if extra, ok := errors.AsType[inject.ExtraArgsError](err); ok {
+					return fmt.Errorf("after --: %w", extra.Cause)
+				}
+				return err
+			}
+			rewrite := func(manifests []byte) (inject.Result, error) { return inject.Rewrite(manifests, sidecar) }
+			return rewriteInput(cmd, rewrite, "the input holds no workload")
 		},
 	}
 	flags := cmd.Flags()
@@ -48,9 +64,10 @@ Pods labelled longhaul/inject=disabled and hostNetwork pods are left alone.`,
 	flags.StringVar(&sidecar.Split, "split", "", "`when` to split them: auto (while they carry bulk; the default) or always")
 	flags.StringVar(&sidecar.Control.Address, "xds", "", "the control plane's `host:port`")
 	flags.StringVar(&caFile, "xds-ca", "", "`file` with the control plane's CA, which is copied into the manifests")
+	flags.BoolVar(&undo, "undo", false, "take the sidecar out instead")
 	completeWith(cmd, "algorithm", policy.AlgorithmNames()...)
 	completeWith(cmd, "split", splitModes...)
-	cobra.CheckErr(cmd.MarkFlagRequired("image"))
+	cmd.MarkFlagsOneRequired("image", "undo")
 	cmd.MarkFlagsRequiredTogether("xds", "xds-ca")
 	cmd.MarkFlagsMutuallyExclusive("xds", "remote")
 	cmd.MarkFlagsMutuallyExclusive("xds", "algorithm")
@@ -58,43 +75,25 @@ Pods labelled longhaul/inject=disabled and hostNetwork pods are left alone.`,
 	return cmd
 }
 
-func runInject(cmd *cobra.Command, sidecar inject.Sidecar) error {
-	if err := sidecar.Check(); err != nil { // before waiting for input
-		return err
-	}
-	if err := checkRunFlags(sidecar.ExtraArgs); err != nil {
-		return fmt.Errorf("after --: %w", err)
-	}
+// rewriteInput prints nothing but the error, if there is one.
+func rewriteInput(cmd *cobra.Command, rewrite func([]byte) (inject.Result, error), ifIdle string) error {
 	manifests, err := io.ReadAll(cmd.InOrStdin())
 	if err != nil {
 		return fmt.Errorf("read standard input: %w", err)
 	}
-	result, err := inject.Rewrite(manifests, sidecar)
+	result, err := rewrite(manifests)
 	if err != nil {
 		return err
+	}
+	for _, warning := range result.Warnings {
+		cmd.PrintErrln("longhaul: warning:", warning)
 	}
 	for _, skipped := range result.Skipped {
 		cmd.PrintErrln("longhaul: no sidecar for", skipped)
 	}
-	if result.Injected == 0 && len(result.Skipped) == 0 {
-		cmd.PrintErrln("longhaul: the input holds no workload")
+	if result.Injected+result.Removed+len(result.Skipped) == 0 {
+		cmd.PrintErrln("longhaul:", ifIdle)
 	}
 	_, err = cmd.OutOrStdout().Write(result.Manifests)
 	return err
-}
-
-// checkRunFlags finds now what would keep the sidecar, and so its pod, from starting.
-func checkRunFlags(args []string) error {
-	run := newRunCommand()
-	(&cobra.Command{Use: "longhaul"}).AddCommand(run) // for its full name in errors
-	err := run.Flags().ParseAll(args, func(f *pflag.Flag, value string) error {
-		if strings.Contains(value, "$(") { // The kubelet fills it in.
-			return nil
-		}
-		return run.Flags().Set(f.Name, value)
-	})
-	if err != nil {
-		return explainFlagError(run, err)
-	}
-	return onlyFlags(run, run.Flags().Args())
 }

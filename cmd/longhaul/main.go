@@ -37,6 +37,6 @@ Neither end changes.`,
 	root.AddCommand(newSoakCommand())
 	root.AddCommand(newSimCommand())
 	root.AddCommand(newBenchCommand())
-	root.AddCommand(newInjectCommand(), newDoctorCommand())
+	root.AddCommand(newInjectCommand(), newDoctorCommand(), newPreStopCommand(), newPreflightCommand())
 	return root
 }

@@ -32,12 +32,18 @@ type proxyFlags struct {
 	split       string
 }
 
-func newRunCommand() *cobra.Command {
-	var (
-		o       daemon.RunOptions
-		p       proxyFlags
-		process processFlags
-	)
+// runFlags are all those of "longhaul run".
+type runFlags struct {
+	options daemon.RunOptions
+	proxy   proxyFlags
+	process processFlags
+	sidecar sidecarFlags
+}
+
+func newRunCommand() *cobra.Command { return new(runFlags).command() }
+
+func (f *runFlags) command() *cobra.Command {
+	o, p := &f.options, &f.proxy
 	cmd := &cobra.Command{
 		Use:   "run (--remote CIDR | --config FILE | --xds HOST:PORT)",
 		Short: "Carry matching TCP connections across the WAN",
@@ -58,19 +64,7 @@ The exit status is 3 if flows had to be reset.
 		Args:              onlyFlags,
 		ValidArgsFunction: cobra.NoFileCompletions,
 		PreRunE:           flagsFromEnvironment,
-		RunE: func(cmd *cobra.Command, _ []string) (err error) {
-			if err := p.check(); err != nil {
-				return daemon.BadSettings(err)
-			}
-			if o.Process, err = process.process(cmd); err != nil {
-				return err
-			}
-			o.StateDirRequired = cmd.Flags().Changed("state-dir")
-			o.Start = func(stateDir string, onClose func(proxy.Flow, error)) (daemon.DataPath, error) {
-				return startProxy(p, stateDir, o.Log, onClose)
-			}
-			return daemon.Run(o)
-		},
+		RunE:              func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
 	}
 	flags := cmd.Flags()
 	flags.SortFlags = false
@@ -86,7 +80,8 @@ The exit status is 3 if flows had to be reset.
 	flags.IntVar(&p.loops, "loops", 0, "`number` of loops that share the flows, each using up to a core (default: from the CPU limit)")
 	flags.DurationVar(&o.DrainTimeout, "drain-timeout", 30*time.Second, "how long acknowledged bytes may take to be delivered after a signal")
 	flags.StringVar(&p.attach, "attach", "auto", "`hook` for capture: tcx, cls_bpf or auto")
-	process.register(cmd, runAdmin)
+	f.sidecar.register(flags)
+	f.process.register(cmd, runAdmin)
 	flags.BoolVar(&o.LogFlows, "log-flows", false, "log a line for each flow that closes")
 	registerXDSFlags(flags, &o.Sources)
 	completeWith(cmd, "algorithm", policy.AlgorithmNames()...)
@@ -94,6 +89,26 @@ The exit status is 3 if flows had to be reset.
 	completeWith(cmd, "attach", attachModes...)
 	cobra.CheckErr(errors.Join(cmd.MarkFlagFilename("config", policyExtensions...), cmd.MarkFlagDirname("state-dir")))
 	return cmd
+}
+
+func (f *runFlags) run(cmd *cobra.Command) (err error) {
+	o := f.options
+	if o.Process, err = f.process.process(cmd); err != nil {
+		return err
+	}
+	if f.sidecar.supervises() {
+		return supervise(o.Process)
+	}
+	o.Supervisor = f.sidecar.supervisor()
+	defer func() { o.Supervisor.ReportFailure(err) }()
+	if err := f.proxy.check(); err != nil {
+		return daemon.BadSettings(err)
+	}
+	o.StateDirRequired = cmd.Flags().Changed("state-dir")
+	o.Start = func(stateDir string, onClose func(proxy.Flow, error)) (daemon.DataPath, error) {
+		return startProxy(f.proxy, stateDir, o.Log, onClose)
+	}
+	return daemon.Run(o)
 }
 
 func registerXDSFlags(flags *pflag.FlagSet, s *daemon.Sources) {

@@ -13,6 +13,8 @@ func newStatusCommand() *cobra.Command {
 		Short: "List live flows and say what limits each",
 		Long: `List the flows of the proxy in this network namespace, and say what limits each.
 CWND and DWND are in segments. RATE is the latest delivery rate towards the peer.
+The first line names the policy, or says why there is none. While the proxy waits
+for its first one (--xds-wait) the command fails, as a sidecar's startup probe.
 ` + environmentHelp,
 		Example: `  longhaul status --watch
   longhaul status --json

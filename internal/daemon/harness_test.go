@@ -28,6 +28,7 @@ type fakePath struct {
 	table     atomic.Pointer[config.Table]
 	refusal   error
 	busy      bool
+	carried   []proxy.Flow
 	failed    chan error
 	onClose   func(proxy.Flow, error)
 	shutDowns atomic.Int32
@@ -57,12 +58,12 @@ func (p *fakePath) Shutdown(ctx context.Context) error {
 	return errors.New("reset 1 flow")
 }
 
-func (*fakePath) CarriedFlows() []proxy.Flow  { return nil }
-func (*fakePath) Obstacles() []proxy.Obstacle { return nil }
-func (*fakePath) Ready() error                { return nil }
-func (*fakePath) Flows() []proxy.Flow         { return nil }
-func (*fakePath) Interfaces() []string        { return []string{"eth0"} }
-func (p *fakePath) Failed() <-chan error      { return p.failed }
+func (p *fakePath) CarriedFlows() []proxy.Flow { return p.carried }
+func (*fakePath) Obstacles() []proxy.Obstacle  { return nil }
+func (*fakePath) Ready() error                 { return nil }
+func (*fakePath) Flows() []proxy.Flow          { return nil }
+func (*fakePath) Interfaces() []string         { return []string{"eth0"} }
+func (p *fakePath) Failed() <-chan error       { return p.failed }
 
 func (p *fakePath) start(_ string, onClose func(proxy.Flow, error)) (DataPath, error) {
 	p.onClose = onClose

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"errors"
+	"io"
 	"maps"
 	"net/http"
 	"os/exec"
@@ -20,9 +21,10 @@ import (
 func scrape(t *testing.T) (ofProxy, ofControl string) {
 	file := writePolicy(t, t.TempDir(), "eu")
 	server, sources := launchControl(t, file, "127.0.0.1:0")
+	webhook, _ := launchWebhook(t)
 	sources.Config = file
 	path := &fakePath{}
-	r := launchProxy(t, path, RunOptions{Sources: sources, LogFlows: true})
+	r := launchProxy(t, path, RunOptions{Sources: sources, LogFlows: true, Supervisor: &Supervisor{Reports: io.Discard, Restarts: 2}})
 	r.awaitReadiness(http.StatusOK)
 	path.onClose(proxy.Flow{Route: "eu", Algorithm: "stcp", RTT: 80 * time.Millisecond, Window: 1000}, errors.New("reset by peer"))
 	if lines := r.logs.FilterMessage("flow closed").All(); len(lines) != 1 || lines[0].ContextMap()["error"] != "reset by peer" {
@@ -33,7 +35,8 @@ func scrape(t *testing.T) (ofProxy, ofControl string) {
 		return strings.Contains(ofControl, `longhaul_control_nodes{state="synced"} 1`)
 	})
 	_, ofProxy = r.get("/metrics")
-	return ofProxy, ofControl
+	_, ofWebhook := webhook.get("/metrics")
+	return ofProxy, ofControl + strings.Join(regexp.MustCompile(`.*longhaul_webhook.*\n`).FindAllString(ofWebhook, -1), "")
 }
 
 func TestMetricValues(t *testing.T) {
@@ -46,6 +49,7 @@ func TestMetricValues(t *testing.T) {
 		`flows_declined_total{reason="memory"} 10`, "buffer_used_bytes 11", "buffer_limit_bytes 12",
 		`limited_seconds_total{algorithm="stcp",limit="receiver",route="eu"} 1.5`,
 		"rtt_seconds_sum" + labels + "0.08", "congestion_window_bytes_sum" + labels + "1000",
+		"sidecar_up 1", "sidecar_restarts_total 2", "drain_undelivered_bytes 0", `policy_missing{reason="unanswered"} 0`,
 		"policy_routes 1", "policy_file_valid 1", "xds_connected 1", "xds_rejecting 0", `xds_updates_total{result="accepted"} 2`,
 	} {
 		if !strings.Contains(text, "\nlonghaul_"+want+"\n") {

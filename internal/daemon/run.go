@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -20,9 +21,6 @@ import (
 
 // sampleInterval spaces the samples of live flows for the histograms.
 const sampleInterval = 5 * time.Second
-
-// ErrFlowsCut is in the error of a run whose drain had to reset flows.
-var ErrFlowsCut = errors.New("the drain was cut short")
 
 // DataPath is what Run needs of a *proxy.Proxy.
 type DataPath interface {
@@ -57,15 +55,25 @@ type RunOptions struct {
 	StateDirRequired bool
 	DrainTimeout     time.Duration
 	LogFlows         bool
+	// Supervisor is nil unless this process is the child of Supervise.
+	Supervisor *Supervisor
 	// Start starts the proxy.
 	Start func(stateDir string, onClose func(proxy.Flow, error)) (DataPath, error)
+}
+
+// Check finds the faults in the flags that show without reading a file or the host.
+func (o RunOptions) Check() error {
+	if o.DrainTimeout < 0 {
+		return errors.New("--drain-timeout must not be negative")
+	}
+	return o.check()
 }
 
 // Run carries traffic until a signal or a fault, and then drains. All that can
 // be checked is checked before the network is touched.
 func Run(o RunOptions) error {
-	if o.DrainTimeout < 0 {
-		return BadSettings(errors.New("--drain-timeout must not be negative"))
+	if err := o.Check(); err != nil {
+		return BadSettings(err)
 	}
 	sources, err := o.open(o.Log)
 	if err != nil {
@@ -99,6 +107,13 @@ type run struct {
 	histograms *admin.Histograms
 	path       DataPath
 	current    *policy.Current
+	// settled is set once readiness no longer waits for a policy.
+	settled atomic.Bool
+	// stalledBytes is what a drain that is taking long has yet to deliver, and
+	// orphanedBytes the part of it that is still in the application's sockets.
+	stalledBytes, orphanedBytes atomic.Int64
+	// failedBytes sums what was undelivered on flows that ended in an error.
+	failedBytes atomic.Int64
 }
 
 func (r *run) start(stateDir string) (err error) {
@@ -112,14 +127,31 @@ func (r *run) start(stateDir string) (err error) {
 	if err := r.sources.offerFirst(r.current); err != nil {
 		return errors.Join(err, r.drain(true))
 	}
+	admin.Show(r.server, "/policy", r.policyState) // first: "status" takes a proxy with /flows alone for an older one
 	admin.List(r.server, "/flows", r.path.Flows)
 	admin.List(r.server, "/obstacles", r.path.Obstacles)
 	r.server.Export(admin.ProxyMetrics(r.path.Stats))
 	r.server.Export(admin.PolicyMetrics(r.current))
 	r.server.Export(r.histograms)
+	r.server.Export(admin.DrainMetrics(r.stalledBytes.Load))
 	r.sources.export(r.server)
+	if r.XDS != "" {
+		r.server.Export(admin.AbsenceMetrics(r.policyState))
+	}
+	if r.Supervisor != nil {
+		r.server.Export(admin.SidecarMetrics(true, r.Supervisor.Restarts))
+	}
 	r.Log.Info("started", zap.String("version", r.Version), zap.Strings("interfaces", r.path.Interfaces()), zap.String("admin", r.server.Address()))
 	return nil
+}
+
+func (r *run) policyState() admin.PolicyState {
+	table, source := r.current.Get()
+	if table != nil {
+		return admin.PolicyState{Source: source.String(), Version: table.Version(), Routes: len(table.Routes())}
+	}
+	reason, cause := r.sources.absence()
+	return admin.PolicyState{Source: source.String(), Reason: reason, Cause: cause, Awaited: !r.settled.Load()}
 }
 
 // serve returns nil on a signal to stop. After it the policy no longer changes.
@@ -135,13 +167,15 @@ func (r *run) serve() error {
 		select {
 		case <-settled:
 			settled = nil
+			r.settled.Store(true)
 			r.server.ReadyWhile(r.path.Ready)
 		case <-samples.C:
 			for _, flow := range r.path.CarriedFlows() {
 				r.histograms.Observe(flow)
 			}
+			r.Supervisor.reportAlive() // CarriedFlows does not return while the data path is stuck.
 		case signal := <-r.Stop:
-			r.Log.Info("draining; signal again to reset the remaining flows", zap.Stringer("signal", signal), zap.Duration("timeout", r.DrainTimeout))
+			r.Log.Info("draining; signal again to reset the remaining flows", zap.Stringer("signal", signal), zap.Duration("timeout", r.drainTime()))
 			return nil
 		case err := <-failed:
 			return err
@@ -151,36 +185,11 @@ func (r *run) serve() error {
 	}
 }
 
-// drain lets flows finish, unless atOnce is set because they cannot.
-func (r *run) drain(atOnce bool) error {
-	r.server.Drain()
-	ctx, cancel := context.WithTimeout(context.Background(), r.DrainTimeout)
-	defer cancel()
-	if atOnce {
-		return r.path.Shutdown(cancelled(ctx))
-	}
-	go func() {
-		select {
-		case <-r.Stop:
-			cancel()
-		case <-ctx.Done():
-		}
-	}()
-	if err := r.path.Shutdown(ctx); err != nil {
-		return fmt.Errorf("%w: %w", ErrFlowsCut, err)
-	}
-	r.Log.Info("stopped")
-	return nil
-}
-
-func cancelled(parent context.Context) context.Context {
-	ctx, cancel := context.WithCancel(parent)
-	cancel()
-	return ctx
-}
-
 func (r *run) flowClosed(f proxy.Flow, err error) {
 	r.histograms.Observe(f)
+	if err != nil {
+		r.failedBytes.Add(int64(f.Undelivered))
+	}
 	if !r.LogFlows {
 		return
 	}

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"os"
@@ -8,6 +9,7 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+	"google.golang.org/grpc"
 
 	"github.com/longhaul-proxy/longhaul/config"
 	"github.com/longhaul-proxy/longhaul/control"
@@ -42,6 +44,7 @@ type openSources struct {
 
 	xdsOptions control.ClientOptions
 	client     *control.Client
+	faults     streamFaults
 }
 
 func (s Sources) check() error {
@@ -57,14 +60,20 @@ func (s Sources) check() error {
 	case s.XDSWait < 0:
 		return errors.New("--xds-wait must not be negative")
 	}
-	return nil
+	if len(s.Remotes) > 0 {
+		if _, err := policy.FromRemotes(s.Remotes, s.Algorithm); err != nil {
+			return err
+		}
+	}
+	if s.XDS == "" {
+		return nil
+	}
+	_, err := control.NewClient(control.ClientOptions{Server: s.XDS, NodeID: "any"})
+	return cmp.Or(s.XDSAuth.Check(), err)
 }
 
 func (s Sources) open(log *zap.Logger) (o *openSources, err error) {
 	defer func() { err = BadSettings(err) }()
-	if err := s.check(); err != nil {
-		return nil, err
-	}
 	o = &openSources{Sources: s, log: log}
 	if s.Config != "" {
 		o.file, o.local, err = policy.OpenFile(s.Config, log)
@@ -82,6 +91,7 @@ func (s Sources) open(log *zap.Logger) (o *openSources, err error) {
 		o.xdsOptions.NodeID, _ = os.Hostname() // NewClient refuses an empty one
 	}
 	o.xdsOptions.DialOptions, err = s.XDSAuth.DialOptions()
+	o.xdsOptions.DialOptions = append(o.xdsOptions.DialOptions, grpc.WithChainStreamInterceptor(o.faults.intercept))
 	return o, err
 }
 

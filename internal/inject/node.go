@@ -45,8 +45,39 @@ func items(sequence *yaml.Node) []*yaml.Node {
 	return sequence.Content
 }
 
-func indexByName(sequence *yaml.Node, name string) int {
-	return slices.IndexFunc(items(sequence), func(item *yaml.Node) bool { return text(find(item, "name")) == name })
+func itemNamed(sequence *yaml.Node, name string) *yaml.Node {
+	for _, item := range items(sequence) {
+		if text(find(item, "name")) == name {
+			return item
+		}
+	}
+	return nil
+}
+
+func removeItem(sequence *yaml.Node, name string) {
+	if item := itemNamed(sequence, name); item != nil {
+		sequence.Content = slices.DeleteFunc(sequence.Content, func(other *yaml.Node) bool { return other == item })
+	}
+}
+
+func removeKey(mapping *yaml.Node, key string) {
+	if i := indexOfKey(mapping, key); i >= 0 {
+		mapping.Content = slices.Delete(mapping.Content, i, i+2)
+	}
+}
+
+// removeIfEmpty keeps a key that has a comment.
+func removeIfEmpty(mapping *yaml.Node, key string) {
+	i := indexOfKey(mapping, key)
+	if i < 0 || len(mapping.Content[i+1].Content) > 0 {
+		return
+	}
+	name, value := mapping.Content[i], mapping.Content[i+1]
+	if name.HeadComment+name.LineComment+name.FootComment+value.LineComment+value.FootComment == "" {
+		removeKey(mapping, key)
+		return
+	}
+	value.Style, value.LineComment, name.LineComment = yaml.FlowStyle, name.LineComment+value.LineComment, ""
 }
 
 func extend(sequence *yaml.Node, more ...*yaml.Node) {

@@ -9,25 +9,20 @@ import (
 	"fmt"
 	"net"
 	"strings"
+	"sync"
 	"unicode"
 
 	"go.yaml.in/yaml/v4"
 
 	"github.com/longhaul-proxy/longhaul/cc"
-	"github.com/longhaul-proxy/longhaul/config"
-	"github.com/longhaul-proxy/longhaul/internal/units"
 )
 
-const (
-	// defaultGraceSeconds is Kubernetes' terminationGracePeriodSeconds.
-	defaultGraceSeconds = 30
-	// drainMarginSeconds lets the proxy reset what is left before the kubelet kills it.
-	drainMarginSeconds = 5
-)
-
-// Sidecar describes the container to add.
+// Sidecar describes the container to add. The chart writes one as YAML.
 type Sidecar struct {
-	Image string
+	Image      string
+	PullPolicy string `yaml:"pullPolicy"`
+	// Resources, unless nil, replace those of the definition.
+	Resources *Resources
 	// Remotes, Algorithm and Split apply to pods that lack the annotations for them.
 	Remotes   []string
 	Algorithm string
@@ -35,7 +30,9 @@ type Sidecar struct {
 	// Control gives a policy to pods that have no remotes. It may be left empty.
 	Control ControlPlane
 	// ExtraArgs are further flags of `longhaul run`.
-	ExtraArgs []string
+	ExtraArgs []string `yaml:"extraArgs"`
+	// CheckRun, unless nil, says why `longhaul run` would not start with some flags.
+	CheckRun func(flags []string) error `yaml:"-"`
 }
 
 // ControlPlane is how a sidecar reaches `longhaul control`.
@@ -48,7 +45,7 @@ type ControlPlane struct {
 // Check reports the first fault in s that no pod's annotations could mend.
 func (s Sidecar) Check() error {
 	if s.Image == "" || strings.ContainsFunc(s.Image, unicode.IsSpace) {
-		return fmt.Errorf("the image %q is not a name such as registry.example.com/longhaul:0.1.0", s.Image)
+		return fmt.Errorf("the image %q is not a name such as registry.example.com/longhaul:0.2.0", s.Image)
 	}
 	if _, err := remoteArgs(strings.Join(s.Remotes, ",")); err != nil {
 		return fmt.Errorf("remote: %w", err)
@@ -64,7 +61,36 @@ func (s Sidecar) Check() error {
 	if len(s.ExtraArgs) > 0 && !strings.HasPrefix(s.ExtraArgs[0], "--") {
 		return fmt.Errorf("%q is not a flag of `longhaul run`; manifests are read from standard input", s.ExtraArgs[0])
 	}
-	return s.Control.check()
+	if s.Resources != nil {
+		if err := s.Resources.Check(); err != nil {
+			return fmt.Errorf("resources.%w", err)
+		}
+	}
+	if err := s.Control.check(); err != nil {
+		return err
+	}
+	if err := s.checkExtraArgs(); err != nil {
+		return ExtraArgsError{err}
+	}
+	return nil
+}
+
+// ExtraArgsError is a fault in Sidecar.ExtraArgs.
+type ExtraArgsError struct{ Cause error }
+
+func (e ExtraArgsError) Error() string { return "extraArgs: " + e.Cause.Error() }
+
+// checkExtraArgs tries them on the plainest pod that gets a sidecar.
+func (s Sidecar) checkExtraArgs() error {
+	if s.hasFlag("admin", "sidecar") {
+		return fmt.Errorf("--admin and --sidecar are the sidecar's own; the annotation %s moves its port", portAnnotation)
+	}
+	asked := settings{}
+	if len(s.Remotes) == 0 && s.Control.Address == "" && !s.hasFlag("remote", "xds", "config") {
+		asked[remoteAnnotation] = "192.0.2.0/24"
+	}
+	_, _, err := s.argsFor(pod{}, asked, usualPort)
+	return err
 }
 
 func (c ControlPlane) check() error {
@@ -85,95 +111,59 @@ func (c ControlPlane) check() error {
 	return nil
 }
 
-// partsText is not a text/template: using that package makes the linker keep
+// definitionText is not a text/template: using that package makes the linker keep
 // every exported method in the program.
 //
 //go:embed sidecar.yaml
-var partsText []byte
+var definitionText []byte
 
-// partsFor returns a mapping with p's "container" and its "volumes".
-func (s Sidecar) partsFor(p pod) (*yaml.Node, error) {
-	args, followsControl, err := s.argsFor(p)
-	if err != nil {
-		return nil, err
-	}
+// definition returns the tree of sidecar.yaml, which must be copied before it is edited.
+var definition = sync.OnceValue(func() *yaml.Node {
 	var document yaml.Node
-	if err := yaml.Unmarshal(partsText, &document); err != nil {
-		return nil, err
+	if err := yaml.Unmarshal(definitionText, &document); err != nil {
+		panic(err)
 	}
-	parts := bareCopy(document.Content[0])
-	container, control := find(parts, "container"), find(parts, "control")
-	find(container, "image").Value = s.Image
-	for _, arg := range args {
-		extend(ensure(container, "args", yaml.SequenceNode, ""), &yaml.Node{Kind: yaml.ScalarNode, Style: yaml.DoubleQuotedStyle, Value: arg})
-	}
-	if followsControl {
-		env := find(control, "env")
-		find(env.Content[indexByName(env, "LONGHAUL_XDS_CA_PEM")], "value").Value = s.Control.CA
-		extend(ensure(container, "env", yaml.SequenceNode, "ports"), env.Content...)
-		extend(find(container, "volumeMounts"), items(find(control, "volumeMounts"))...)
-		extend(find(parts, "volumes"), items(find(control, "volumes"))...)
-	}
-	return parts, nil
-}
+	return document.Content[0]
+})
 
-func (s Sidecar) argsFor(p pod) (args []string, followsControl bool, err error) {
-	grace := *cmp.Or(p.Spec.GraceSeconds, new(int64(defaultGraceSeconds)))
-	args = []string{"run", "--admin=:9470", fmt.Sprintf("--drain-timeout=%ds", max(grace-drainMarginSeconds, 1))}
-
-	annotation := func(name string) string { return strings.TrimSpace(p.Metadata.Annotations[name]) }
-	remotes, err := remoteArgs(cmp.Or(annotation(remoteAnnotation), strings.Join(s.Remotes, ",")))
+// partsFor returns p's sidecar and its volumes. The resources of an earlier
+// sidecar, unless nil, are kept.
+func (s Sidecar) partsFor(p pod, asked settings, namespace Namespace, earlier *yaml.Node) (sidecar, volumes *yaml.Node, err error) {
+	port, err := adminPort(p, asked)
 	if err != nil {
-		return nil, false, fmt.Errorf("annotation %s: %w", remoteAnnotation, err)
+		return nil, nil, err
 	}
-	followsControl = len(remotes) == 0
-	switch {
-	case !followsControl:
-		args = append(args, remotes...)
-	case annotation(algorithmAnnotation) != "":
-		return nil, false, fmt.Errorf("annotation %s needs the annotation %s, or --remote", algorithmAnnotation, remoteAnnotation)
-	case annotation(splitAnnotation) != "":
-		return nil, false, fmt.Errorf("annotation %s needs the annotation %s, or --remote", splitAnnotation, remoteAnnotation)
-	case s.Control.Address == "":
-		return nil, false, fmt.Errorf("its sidecar would have no routes: give --remote or --xds, or annotate its pod with %s", remoteAnnotation)
-	default:
-		args = append(args, "--xds="+s.Control.Address, "--xds-token-file=/var/run/secrets/longhaul/token",
-			"--node-id=$(POD_NAMESPACE)/$(POD_NAME)", "--node-label=role=sidecar", "--node-label=namespace=$(POD_NAMESPACE)")
+	args, followsControl, err := s.argsFor(p, asked, port)
+	if err != nil {
+		return nil, nil, err
 	}
-	if algorithm := cmp.Or(annotation(algorithmAnnotation), s.Algorithm); algorithm != "" && !followsControl {
-		if err := (cc.Settings{Algorithm: algorithm}).Validate(); err != nil {
-			return nil, false, fmt.Errorf("annotation %s: %w", algorithmAnnotation, err)
-		}
-		args = append(args, "--algorithm="+algorithm)
-	}
-	if !followsControl {
-		split, err := splitArgs(cmp.Or(annotation(splitAnnotation), s.Split))
-		if err != nil {
-			return nil, false, fmt.Errorf("annotation %s: %w", splitAnnotation, err)
-		}
-		args = append(args, split...)
-	}
-	return append(args, s.ExtraArgs...), followsControl, nil
-}
+	parts := bareCopy(definition())
+	sidecar, volumes = find(parts, "container"), find(parts, "volumes")
 
-// splitArgs gives no flag for "", so that an image of longhaul 0.1 still starts.
-func splitArgs(when string) ([]string, error) {
-	if when == "" {
-		return nil, nil
+	resources := ensure(sidecar, "resources", yaml.MappingNode, "")
+	if earlier != nil {
+		*resources = *earlier
+	} else if s.Resources != nil {
+		err = resources.Encode(s.Resources)
 	}
-	if _, err := units.Choice(when, config.SplitAuto, config.SplitAlways); err != nil {
-		return nil, err
+	if err := cmp.Or(err, fitResources(ensure(sidecar, "resources", yaml.MappingNode, ""), p, asked, namespace)); err != nil {
+		return nil, nil, err
 	}
-	return []string{"--split=" + when}, nil
-}
 
-// remoteArgs turns prefixes, parted by commas or spaces, into flags.
-func remoteArgs(list string) (args []string, err error) {
-	for remote := range strings.FieldsSeq(strings.ReplaceAll(list, ",", " ")) {
-		if _, err := units.ParsePrefix(remote); err != nil {
-			return nil, err
-		}
-		args = append(args, "--remote="+remote)
+	find(sidecar, "image").Value = s.Image
+	pullPolicy := find(sidecar, "imagePullPolicy")
+	pullPolicy.Value = cmp.Or(s.PullPolicy, pullPolicy.Value)
+	for _, arg := range args {
+		extend(ensure(sidecar, "args", yaml.SequenceNode, ""), &yaml.Node{Kind: yaml.ScalarNode, Style: yaml.DoubleQuotedStyle, Value: arg})
 	}
-	return args, nil
+	env := find(sidecar, "env")
+	find(itemNamed(env, "LONGHAUL_ADMIN"), "value").Value = fmt.Sprint("127.0.0.1:", port)
+	find(items(find(sidecar, "ports"))[0], "containerPort").Value = fmt.Sprint(port)
+	if control := find(parts, "control"); followsControl {
+		extend(env, items(find(control, "env"))...)
+		find(itemNamed(env, "LONGHAUL_XDS_CA_PEM"), "value").Value = s.Control.CA
+		extend(find(sidecar, "volumeMounts"), items(find(control, "volumeMounts"))...)
+		extend(volumes, items(find(control, "volumes"))...)
+	}
+	return sidecar, volumes, nil
 }

@@ -25,19 +25,20 @@ var separator = regexp.MustCompile(`(?m)^---([ \t]+(#.*)?)?\r?(\n|\z)`)
 
 var crlf, lf = []byte("\r\n"), []byte("\n")
 
-// editStream applies edit to each document. The output is UTF-8.
-func editStream(stream []byte, edit editFunc) ([]byte, error) {
-	stream, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), stream)
+// editStream applies edit to each document. The output is UTF-8. A faulty YAML document
+// that cannot hold a pod is copied, and its fault is among those returned.
+func editStream(stream []byte, edit editFunc) (out []byte, copiedFaults []error, err error) {
+	stream, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), stream)
 	if err != nil {
-		return nil, err
-	}
-	if err := checkUTF8(stream); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	if documents, ok := parseJSON(stream); ok {
-		return editJSON(documents, edit)
+		if err := checkUTF8(stream); err != nil {
+			return nil, nil, err
+		}
+		out, err = editJSON(documents, edit)
+		return out, nil, err
 	}
-	var out []byte
 	start := 0
 	for _, at := range append(separator.FindAllIndex(stream, -1), []int{len(stream), len(stream)}) {
 		source := stream[start:at[0]]
@@ -46,12 +47,32 @@ func editStream(stream []byte, edit editFunc) ([]byte, error) {
 			// Fail again behind blank lines, for line numbers that count from the stream's start.
 			padding := bytes.Repeat(lf, bytes.Count(stream[:start], lf))
 			_, placed := editYAML(append(padding, source...), edit)
-			return nil, cmp.Or(placed, err)
+			if mayHoldPod(source) {
+				return nil, nil, cmp.Or(placed, err)
+			}
+			copiedFaults = append(copiedFaults, cmp.Or(placed, err))
 		}
 		out = append(append(out, edited...), stream[at[0]:at[1]]...)
 		start = at[1]
 	}
-	return out, nil
+	return out, copiedFaults, nil
+}
+
+// mayHoldPod judges a faulty document by its kind or, if it has no clear one, by its text.
+func mayHoldPod(source []byte) bool {
+	var document yaml.Node
+	decoder := yaml.NewDecoder(bytes.NewReader(source))
+	if decoder.Decode(&document) == nil && errors.Is(decoder.Decode(new(yaml.Node)), io.EOF) {
+		// A second kind is what a forgotten --- looks like.
+		root := document.Content[0]
+		kind := kindAt(root, kind{})
+		if removeKey(root, "kind"); kind.name != "" && find(root, "kind") == nil && !kind.isList() {
+			_, edited := podPaths[kind]
+			return edited
+		}
+	}
+	// UTF-16 without a byte-order mark has zeros between its letters.
+	return bytes.Contains(bytes.ReplaceAll(source, []byte{0}, nil), []byte("containers"))
 }
 
 // checkUTF8 also guards JSON, whose decoder would replace stray bytes in silence.
@@ -65,6 +86,9 @@ func checkUTF8(stream []byte) error {
 }
 
 func editYAML(source []byte, edit editFunc) ([]byte, error) {
+	if err := checkUTF8(source); err != nil {
+		return source, err
+	}
 	document, err := parseYAML(bytes.ReplaceAll(source, crlf, lf))
 	if document == nil {
 		return source, err

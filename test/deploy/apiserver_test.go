@@ -32,6 +32,7 @@ import (
 const (
 	plainNamespace    = "plain"
 	labelledNamespace = "labelled"
+	baselineNamespace = "baseline"
 )
 
 // podScheme converts a Pod to itself, where a real server converts to its internal type.
@@ -56,6 +57,7 @@ func newAPIServer(t *testing.T, chart []runtime.Object) *apiServer {
 	stored := []runtime.Object{
 		&corev1.Namespace{ObjectMeta: metav1.ObjectMeta{Name: plainNamespace}},
 		&corev1.Namespace{ObjectMeta: metav1.ObjectMeta{Name: labelledNamespace, Labels: map[string]string{"longhaul/inject": "enabled"}}},
+		&corev1.Namespace{ObjectMeta: metav1.ObjectMeta{Name: baselineNamespace, Labels: map[string]string{"pod-security.kubernetes.io/enforce": "baseline"}}},
 	}
 	for _, object := range chart {
 		switch o := object.DeepCopyObject().(type) {

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"testing"
 
+	admissionv1beta1 "k8s.io/api/admissionregistration/v1beta1"
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
@@ -30,29 +31,38 @@ control: {replicas: 3, nodeSelector: {pool: system}, tolerations: [{operator: Ex
 gateway: {enabled: true, nodeSelector: {role: edge}, interfaces: [eth0, wg0], adminPort: 9500, extraArgs: [--log-flows]}
 monitoring: {podMonitor: true, alerts: true, dashboard: true, labels: {release: prometheus}}
 `
-	controlKinds   = "ConfigMap Deployment PodDisruptionBudget Secret Service ServiceAccount ClusterRole ClusterRoleBinding "
-	injectionKinds = "MutatingAdmissionPolicy MutatingAdmissionPolicyBinding MutatingAdmissionPolicyBinding " +
+	controlKinds  = "ConfigMap Deployment PodDisruptionBudget Secret Service ServiceAccount ClusterRole ClusterRoleBinding "
+	policyKinds   = "ConfigMap "
+	hookKinds     = "ConfigMap Pod "
+	warningKinds  = "ValidatingAdmissionPolicy ValidatingAdmissionPolicyBinding ValidatingAdmissionPolicyBinding "
+	webhookKinds  = "MutatingWebhookConfiguration "
+	byPolicyKinds = "MutatingAdmissionPolicy MutatingAdmissionPolicyBinding MutatingAdmissionPolicyBinding " +
 		"ValidatingAdmissionPolicy ValidatingAdmissionPolicyBinding "
 )
 
 func TestEachModeLintsAndDecodes(t *testing.T) {
 	t.Parallel()
+	const usual = controlKinds + policyKinds + webhookKinds
 	for _, c := range []struct{ name, values, kubernetes, kinds, note string }{
-		{"default", "", "1.36.0", controlKinds + injectionKinds, "The policy has no routes"},
-		{"older cluster", "injection: {enabled: false}", "1.29.4-eks-1", controlKinds, "--xds " + controlHost},
-		{"no control plane", "control: {enabled: false}", "1.36.0", injectionKinds, "There is no control plane"},
-		{"gateway alone", withGateway + "control: {enabled: false}\ninjection: {enabled: false}", "1.29.0", "ConfigMap DaemonSet", "daemonset/longhaul-gateway"},
-		{"everything", everything, "1.37.0", controlKinds + injectionKinds + "DaemonSet PodMonitor PodMonitor PrometheusRule ConfigMap", "longhaul/inject=enabled"},
+		{"default", "", "1.30.0", usual + warningKinds, "The policy has no routes"},
+		{"oldest cluster", "", "1.29.4-eks-1", usual, "longhaul/inject=enabled"},
+		{"no injection", "injection: {enabled: false}", "1.29.0", controlKinds + policyKinds, "--xds " + controlHost},
+		{"no control plane", "control: {enabled: false}", "1.36.0", controlKinds + webhookKinds + warningKinds, "There is no control plane"},
+		{"admission policy alone", "control: {enabled: false}\ninjection: {method: admissionPolicy}", "1.36.0", byPolicyKinds + warningKinds, "There is no control plane"},
+		{"gateway alone", withGateway + "control: {enabled: false}\ninjection: {enabled: false}", "1.29.0", policyKinds + "DaemonSet", "daemonset/longhaul-gateway"},
+		{"everything", everything, "1.37.0", usual + warningKinds + "DaemonSet PodMonitor PodMonitor PrometheusRule ConfigMap", "longhaul/inject=enabled"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			_, err := helm(t, append([]string{"lint", "--strict", "--kube-version", c.kubernetes}, chartArgs(t, c.values)...)...)
 			check(t, err)
+			manifests, err := template(t, c.values, "--kube-version", c.kubernetes)
+			check(t, err)
 			var kinds []string
-			for _, object := range render(t, c.values, "--kube-version", c.kubernetes) {
+			for _, object := range decode(t, manifests) {
 				kinds = append(kinds, object.GetObjectKind().GroupVersionKind().Kind)
 			}
 			slices.Sort(kinds)
-			if want := slices.Sorted(strings.FieldsSeq(c.kinds)); !slices.Equal(kinds, want) {
+			if want := slices.Sorted(strings.FieldsSeq(hookKinds + c.kinds)); !slices.Equal(kinds, want) {
 				t.Errorf("rendered %v, want %v", kinds, want)
 			}
 			notes, err := helm(t, append([]string{"install", "longhaul", "--dry-run=client"}, chartArgs(t, c.values)...)...)
@@ -77,13 +87,46 @@ func TestBadValuesAreRefused(t *testing.T) {
 		"gateway: {nodeSelector: {edge: true}}":     "/gateway/nodeSelector/edge",
 		"sidecar: {extraArgs: [log-flows]}":         "/sidecar/extraArgs/0",
 		"sidecar: {resources: {limit: {cpu: '1'}}}": "'limit' not allowed",
+		"injection: {method: policy}":               "/injection/method",
+
+		"sidecar: {resources: {limits: {memory: 512MB}}}":                `sidecar.resources.limits.memory: "512MB" is not a quantity`,
+		"sidecar: {resources: {limits: {memory: 100Mi}}}":                "100Mi is less than sidecar.resources.requests.memory",
+		"sidecar: {resources: {limits: {memory: 512m}}}":                 "512m is too small",
+		"sidecar: {resources: {limits: {memroy: 1Gi}}}":                  "sidecar.resources.limits.memroy: no such resource",
+		"control: {resources: {limits: {cpu: 0.01}}}":                    "control.resources.limits.cpu: 0.01 is less than",
+		"gateway: {resources: {requests: {memory: 3e9}}}":                "gateway.resources.limits.memory: 2Gi is less than",
+		"sidecar: {extraArgs: [--log-flow]}":                             `sidecar.extraArgs: "--log-flow" is not a flag`,
+		"sidecar: {extraArgs: [--log-level debug]}":                      "write --flag or --flag=value",
+		"sidecar: {extraArgs: [--algorithm=bbr]}":                        "sidecar.extraArgs: --algorithm goes with --remote",
+		"gateway: {extraArgs: ['--admin=:1']}":                           "gateway.extraArgs: the chart sets --admin",
+		"gateway: {enabled: true, allNodes: true, nodeSelector: {a: b}}": "not both",
 	} {
 		if _, err := template(t, values); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s gave %v, want an error with %q", values, err, want)
 		}
 	}
-	if _, err := template(t, "", "--kube-version", "1.35.2"); err == nil || !strings.Contains(err.Error(), "longhaul inject") {
-		t.Errorf("an older cluster gave %v, want the advice to use longhaul inject", err)
+}
+
+func TestAdmissionPolicyTakesTheClustersAPI(t *testing.T) {
+	t.Parallel()
+	const values, beta = "injection: {method: admissionPolicy}", "admissionregistration.k8s.io/v1beta1"
+	if _, err := template(t, values, "--kube-version", "1.35.2"); err == nil || !strings.Contains(err.Error(), "choose webhook") {
+		t.Errorf("a cluster without it gave %v, want the advice to use the webhook", err)
+	}
+	only[*admissionv1beta1.MutatingAdmissionPolicy](t, render(t, values, "--kube-version", "1.34.0", "--api-versions", beta+"/MutatingAdmissionPolicy"))
+}
+
+// The hook's file is read by the program, which must accept what the templates do.
+func TestPreflightPassesSoundValues(t *testing.T) {
+	t.Parallel()
+	for _, values := range []string{
+		"", everything, "control: {enabled: false}\nsidecar: {extraArgs: [--algorithm=bbr]}",
+		"sidecar: {resources: {requests: null, limits: {cpu: 1.5, memory: 1073741824}}}",
+		"sidecar: {resources: {limits: null}, extraArgs: [--remote=10.8.0.0/16, --algorithm=bbr, --xds-wait=5s]}",
+	} {
+		manifests, err := template(t, values)
+		check(t, err)
+		run(t, longhaul(t), "preflight", tempFile(t, configMap(t, decode(t, manifests), "longhaul-check")["values.yaml"]))
 	}
 }
 
@@ -98,7 +141,7 @@ func TestLongestReleaseNameGivesValidNames(t *testing.T) {
 
 func TestSelectorsFindTheirPods(t *testing.T) {
 	t.Parallel()
-	chart := render(t, everything)
+	chart := renderWithPolicy(t, everything)
 	control, gateway := only[*appsv1.Deployment](t, chart).Spec, only[*appsv1.DaemonSet](t, chart).Spec
 	service := only[*corev1.Service](t, chart).Spec
 	for name, selector := range map[string]map[string]string{
@@ -127,7 +170,9 @@ func TestSelectorsFindTheirPods(t *testing.T) {
 // docs/kubernetes.md states these.
 func TestPodSecurityLevels(t *testing.T) {
 	t.Parallel()
-	chart := render(t, "")
+	manifests, err := template(t, "injection: {method: admissionPolicy}")
+	check(t, err)
+	chart := decode(t, manifests)
 	evaluator, err := policy.NewEvaluator(policy.DefaultChecks(), nil)
 	check(t, err)
 	violations := func(level podsecurity.Level, spec corev1.PodSpec) []string {
@@ -136,6 +181,9 @@ func TestPodSecurityLevels(t *testing.T) {
 	}
 	if got := violations(podsecurity.LevelRestricted, only[*appsv1.Deployment](t, chart).Spec.Template.Spec); len(got) > 0 {
 		t.Errorf("the control plane is not restricted: %q", got)
+	}
+	if got := violations(podsecurity.LevelRestricted, only[*corev1.Pod](t, chart).Spec); len(got) > 0 {
+		t.Errorf("the hook is not restricted: %q", got)
 	}
 	injected := newAPIServer(t, chart).mustCreate(t, labelledNamespace, newPod(t, "", ""))
 	if got, want := violations(podsecurity.LevelBaseline, injected.Spec), []string{"non-default capabilities", "hostPath volumes"}; !slices.Equal(got, want) {
@@ -207,8 +255,11 @@ func TestOwnCredentialsRenderTheSameEachTime(t *testing.T) {
 	t.Parallel()
 	ca := string(only[*corev1.Secret](t, render(t, "")).Data["ca.crt"])
 	values := fmt.Sprintf("control: {tls: {existingSecret: own, ca: %q}}", ca)
-	chart := render(t, values)
-	if !reflect.DeepEqual(chart, render(t, values)) {
+	if secrets := all[*corev1.Secret](render(t, strings.Replace(values, "own", "longhaul-control", 1))); len(secrets) > 0 {
+		t.Error("the chart writes over the user's Secret of its own name")
+	}
+	chart := renderWithPolicy(t, values)
+	if !reflect.DeepEqual(render(t, values), render(t, values)) {
 		t.Error("two renderings differ")
 	}
 	if volumes := mustJSON(only[*appsv1.Deployment](t, chart).Spec.Template.Spec.Volumes); !strings.Contains(volumes, `"secretName":"own"`) {

@@ -54,11 +54,29 @@ func template(t *testing.T, values string, flags ...string) (string, error) {
 	return helm(t, append(append([]string{"template", "longhaul"}, chartArgs(t, values)...), flags...)...)
 }
 
+// render leaves out the hooks.
 func render(t *testing.T, values string, flags ...string) []runtime.Object {
 	t.Helper()
-	manifests, err := template(t, values, flags...)
+	manifests, err := template(t, values, append(flags, "--no-hooks")...)
 	check(t, err)
 	return decode(t, manifests)
+}
+
+// renderWithPolicy injects by the admission policy, which an apiServer can run.
+func renderWithPolicy(t *testing.T, values string) []runtime.Object {
+	t.Helper()
+	return render(t, values, "--set", "injection.method=admissionPolicy")
+}
+
+func configMap(t *testing.T, objects []runtime.Object, name string) map[string]string {
+	t.Helper()
+	for _, found := range all[*corev1.ConfigMap](objects) {
+		if found.Name == name {
+			return found.Data
+		}
+	}
+	t.Fatal("there is no ConfigMap", name)
+	return nil
 }
 
 // decode refuses unknown and repeated fields. Only the Prometheus operator's kinds stay untyped.

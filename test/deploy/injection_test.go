@@ -1,6 +1,7 @@
 package deploy
 
 import (
+	"maps"
 	"os/exec"
 	"slices"
 	"strings"
@@ -12,7 +13,10 @@ import (
 	"k8s.io/apimachinery/pkg/api/equality"
 )
 
-const optIn = "labels: {longhaul/inject: enabled}, "
+const (
+	optIn          = "labels: {longhaul/inject: enabled}, "
+	kubernetesPage = "../../docs/kubernetes.md"
+)
 
 func sidecarOf(t *testing.T, pod *corev1.Pod) corev1.Container {
 	t.Helper()
@@ -24,14 +28,14 @@ func sidecarOf(t *testing.T, pod *corev1.Pod) corev1.Container {
 
 func samePod(t *testing.T, got, want *corev1.Pod) {
 	t.Helper()
-	if !equality.Semantic.DeepEqual(got.Spec, want.Spec) || !equality.Semantic.DeepEqual(got.Labels, want.Labels) {
+	if !equality.Semantic.DeepEqual(got.Spec, want.Spec) || !equality.Semantic.DeepEqual(got.Labels, want.Labels) || !maps.Equal(got.Annotations, want.Annotations) {
 		t.Errorf("the pods differ (-want +got):\n%s", cmp.Diff(want, got))
 	}
 }
 
 func TestWhichPodsAreInjected(t *testing.T) {
 	t.Parallel()
-	server := newAPIServer(t, render(t, ""))
+	server := newAPIServer(t, renderWithPolicy(t, ""))
 	for _, c := range []struct {
 		name, namespace, metadata, spec string
 		want                            bool
@@ -41,6 +45,10 @@ func TestWhichPodsAreInjected(t *testing.T) {
 		{"namespace's label", labelledNamespace, "", "", true},
 		{"both labels", labelledNamespace, optIn, "", true},
 		{"opted out", labelledNamespace, "labels: {longhaul/inject: disabled}", "", false},
+		{"opted out as for Istio", labelledNamespace, "labels: {longhaul/inject: 'false'}", "", false},
+		{"opted in with a capital", plainNamespace, "labels: {longhaul/inject: 'True'}", "", true},
+		{"baseline namespace", baselineNamespace, optIn, "", false},
+		{"Windows by selector", labelledNamespace, "", "nodeSelector: {kubernetes.io/os: windows}", false},
 		{"host network", labelledNamespace, optIn, "hostNetwork: true", false},
 		{"user namespace", labelledNamespace, "", "hostUsers: false", false},
 		{"Windows", labelledNamespace, "", "os: {name: windows}", false},
@@ -55,7 +63,7 @@ func TestWhichPodsAreInjected(t *testing.T) {
 				return
 			}
 			sidecarOf(t, created)
-			if len(created.Spec.InitContainers) != 1 || len(created.Spec.Volumes) != 3 {
+			if len(created.Spec.InitContainers) != 1 || len(created.Spec.Volumes) != 4 {
 				t.Errorf("%d init containers and %d volumes", len(created.Spec.InitContainers), len(created.Spec.Volumes))
 			}
 			samePod(t, server.mustCreate(t, c.namespace, created), created)
@@ -65,7 +73,7 @@ func TestWhichPodsAreInjected(t *testing.T) {
 
 func TestSidecarIsNativeAndConfined(t *testing.T) {
 	t.Parallel()
-	server := newAPIServer(t, render(t, "sidecar: {resources: {limits: {cpu: null, memory: 1Gi}}, extraArgs: [--log-flows]}"))
+	server := newAPIServer(t, renderWithPolicy(t, "sidecar: {resources: {limits: {cpu: null, memory: 1Gi}}, extraArgs: [--log-flows]}"))
 	sidecar := sidecarOf(t, server.mustCreate(t, labelledNamespace, newPod(t, "", "initContainers: [{name: setup}]")))
 	want := &corev1.SecurityContext{
 		RunAsUser: new(int64(0)), RunAsNonRoot: new(false),
@@ -76,7 +84,7 @@ func TestSidecarIsNativeAndConfined(t *testing.T) {
 	if diff := cmp.Diff(want, sidecar.SecurityContext); diff != "" {
 		t.Error(diff)
 	}
-	if *sidecar.RestartPolicy != corev1.ContainerRestartPolicyAlways || sidecar.StartupProbe == nil || sidecar.ReadinessProbe != nil {
+	if *sidecar.RestartPolicy != corev1.ContainerRestartPolicyAlways || sidecar.StartupProbe.Exec == nil || sidecar.ReadinessProbe != nil || sidecar.LivenessProbe != nil {
 		t.Errorf("it must restart, hold back the application until it has started, and never make the pod unready: %v", sidecar)
 	}
 	if limits := sidecar.Resources.Limits; len(limits) != 1 || limits.Memory().String() != "1Gi" || !slices.Contains(sidecar.Args, "--log-flows") {
@@ -86,7 +94,7 @@ func TestSidecarIsNativeAndConfined(t *testing.T) {
 
 func TestArgumentsFollowThePod(t *testing.T) {
 	t.Parallel()
-	server := newAPIServer(t, render(t, ""))
+	server := newAPIServer(t, renderWithPolicy(t, ""))
 	const remote = "annotations: {longhaul/remote: 10.8.0.0/16}"
 	for _, c := range []struct{ metadata, spec, want string }{
 		{remote, "", "--drain-timeout=25s --remote=10.8.0.0/16"},
@@ -98,7 +106,7 @@ func TestArgumentsFollowThePod(t *testing.T) {
 		},
 	} {
 		sidecar := sidecarOf(t, server.mustCreate(t, labelledNamespace, newPod(t, c.metadata, c.spec)))
-		if want := strings.Fields("run --admin=:9470 " + c.want); !slices.Equal(sidecar.Args, want) || len(sidecar.Env) > 0 || len(sidecar.VolumeMounts) != 2 {
+		if want := strings.Fields("run --admin=:9470 " + c.want); !slices.Equal(sidecar.Args, want) || len(sidecar.Env) != 2 || len(sidecar.VolumeMounts) != 3 {
 			t.Errorf("%s %s gave %q and %v, want %q and no credentials", c.metadata, c.spec, sidecar.Args, sidecar.Env, want)
 		}
 	}
@@ -106,7 +114,7 @@ func TestArgumentsFollowThePod(t *testing.T) {
 
 func TestExtraArgsMayGiveSplitToPodsOfTheControlPlane(t *testing.T) {
 	t.Parallel()
-	server := newAPIServer(t, render(t, "sidecar: {extraArgs: [--split=always]}"))
+	server := newAPIServer(t, renderWithPolicy(t, "sidecar: {extraArgs: [--split=always]}"))
 	if args := sidecarOf(t, server.mustCreate(t, labelledNamespace, newPod(t, "", ""))).Args; !slices.Contains(args, "--split=always") {
 		t.Errorf("the arguments are %q", args)
 	}
@@ -117,7 +125,7 @@ func TestDocumentedJobIsInjected(t *testing.T) {
 	_, example, _ := strings.Cut(readFile(t, kubernetesPage), "```yaml\napiVersion:")
 	example, _, _ = strings.Cut(example, "```")
 	template := only[*batchv1.Job](t, decode(t, "apiVersion:"+example)).Spec.Template
-	pod := newAPIServer(t, render(t, "")).mustCreate(t, plainNamespace, &corev1.Pod{ObjectMeta: template.ObjectMeta, Spec: template.Spec})
+	pod := newAPIServer(t, renderWithPolicy(t, "")).mustCreate(t, plainNamespace, &corev1.Pod{ObjectMeta: template.ObjectMeta, Spec: template.Spec})
 	if args := sidecarOf(t, pod).Args; !slices.Contains(args, "--remote=fd00:8::/48") {
 		t.Errorf("the arguments are %q", args)
 	}
@@ -125,10 +133,8 @@ func TestDocumentedJobIsInjected(t *testing.T) {
 
 func TestBadAnnotationsAreRefusedBothWays(t *testing.T) {
 	t.Parallel()
-	server := newAPIServer(t, render(t, "control: {enabled: false}"))
+	server := newAPIServer(t, renderWithPolicy(t, "control: {enabled: false}"))
 	for annotations, want := range map[string]string{
-		"":                              "longhaul/remote",
-		"longhaul/remote: ' , '":        "longhaul/remote",
 		"longhaul/remote: example.com":  `"example.com"`,
 		"longhaul/remote: 10.8.1.2/16":  "host bits",
 		"longhaul/remote: 10.8.0.0/33":  `"10.8.0.0/33"`,
@@ -136,9 +142,14 @@ func TestBadAnnotationsAreRefusedBothWays(t *testing.T) {
 		"longhaul/remote: 'fe80::1%lo'": `"fe80::1%lo"`,
 		"longhaul/algorithm: stcp":      "needs the annotation longhaul/remote",
 
-		"longhaul/remote: 10.8.0.0/16, longhaul/algorithm: vegas": `unknown algorithm "vegas"`,
-		"longhaul/remote: 10.8.0.0/16, longhaul/split: never":     `longhaul/split: unknown value "never"; choose from auto, always`,
-		"longhaul/split: always":                                  "longhaul/split needs the annotation longhaul/remote",
+		"longhaul/remote: 10.8.0.0/16, longhaul/algorithm: vegas":                       `unknown algorithm "vegas"`,
+		"longhaul/remote: 10.8.0.0/16, longhaul/split: never":                           `longhaul/split: unknown value "never"; choose from auto, always`,
+		"longhaul/remote: 10.8.0.1, longhaul/admin-port: '80'":                          "is not a port",
+		"longhaul/remote: 10.8.0.1, longhaul/wait-for-policy: 25h":                      "up to 24h",
+		"longhaul/remote: 10.8.0.1, longhaul/memory-limit: 512MB":                       "is not a quantity",
+		"longhaul/remote: 10.8.0.1, longhaul/memory-limit: 1Mi":                         "is too small",
+		"longhaul/remote: 10.8.0.1, longhaul/cpu-request: '2', longhaul/cpu-limit: '1'": "is less than longhaul/cpu-request",
+		"longhaul/split: always":                                                        "longhaul/split needs the annotation longhaul/remote",
 	} {
 		metadata := "annotations: {" + annotations + "}"
 		_, admitErr := server.create(t, labelledNamespace, newPod(t, metadata, ""))
@@ -151,11 +162,20 @@ func TestBadAnnotationsAreRefusedBothWays(t *testing.T) {
 	}
 }
 
+func TestPodWithoutRoutesIsAdmittedAsItIs(t *testing.T) {
+	t.Parallel()
+	server := newAPIServer(t, renderWithPolicy(t, "control: {enabled: false}"))
+	for _, metadata := range []string{"", "annotations: {longhaul/remote: ' , '}"} {
+		pod := newPod(t, metadata, "")
+		samePod(t, server.mustCreate(t, labelledNamespace, pod), pod)
+	}
+}
+
 // The injecting policy must be safe by itself, without the one that refuses the pod.
 func TestAnnotationsCannotAddFlags(t *testing.T) {
 	t.Parallel()
 	pod := newPod(t, `annotations: {longhaul/remote: "10.8.0.0/16 --log-flows", longhaul/algorithm: "stcp\", \"--log-flows"}`, "")
-	pod, err := newAPIServer(t, render(t, "")).create(t, labelledNamespace, pod)
+	pod, err := newAPIServer(t, renderWithPolicy(t, "")).create(t, labelledNamespace, pod)
 	if pod == nil || err == nil {
 		t.Fatalf("got %v, want the pod injected and then refused", err)
 	}
@@ -167,7 +187,7 @@ func TestAnnotationsCannotAddFlags(t *testing.T) {
 
 func TestChartKnowsEveryAlgorithm(t *testing.T) {
 	t.Parallel()
-	server := newAPIServer(t, render(t, ""))
+	server := newAPIServer(t, renderWithPolicy(t, ""))
 	annotated := func(algorithm string) string {
 		return "annotations: {longhaul/remote: 10.8.0.0/16, longhaul/algorithm: " + algorithm + "}"
 	}
@@ -181,7 +201,7 @@ func TestChartKnowsEveryAlgorithm(t *testing.T) {
 	_, admitErr := server.create(t, labelledNamespace, newPod(t, annotated("vegas"), ""))
 	_, injectErr := inject(t, podManifest(annotated("vegas"), ""))
 	if chart, binary := choices(admitErr), choices(injectErr); chart != binary || chart == "" {
-		t.Errorf("templates/validation.yaml lists %q, but the binary has %q", chart, binary)
+		t.Errorf("the chart lists %q, but the binary has %q", chart, binary)
 	}
 	for _, alias := range []string{"highspeed", "Scalable"} {
 		server.mustCreate(t, labelledNamespace, newPod(t, annotated(alias), ""))
@@ -197,7 +217,7 @@ func inject(t *testing.T, manifests string, flags ...string) (string, error) {
 
 func TestInjectAgreesWithTheChart(t *testing.T) {
 	t.Parallel()
-	chart := render(t, "")
+	chart := renderWithPolicy(t, "")
 	server, secret := newAPIServer(t, chart), only[*corev1.Secret](t, chart)
 	flags := []string{"--xds", controlHost + ":18000", "--xds-ca", tempFile(t, string(secret.Data["ca.crt"]))}
 	for _, metadata := range []string{
@@ -206,12 +226,18 @@ func TestInjectAgreesWithTheChart(t *testing.T) {
 		"labels: {longhaul/inject: disabled}",
 		"annotations: {longhaul/remote: '10.8.0.0/16,fd00:8::/48 10.9.0.1', longhaul/algorithm: Scalable}",
 		"annotations: {longhaul/remote: 10.8.0.0/16, longhaul/split: Always}",
+		"annotations: {longhaul/admin-port: '9500', longhaul/wait-for-policy: 1m30s, longhaul/memory-limit: 100Mi, longhaul/cpu-limit: '2'}",
+		"annotations: {longhaul/wait-for-policy: 'True', longhaul/memory-request: 1Gi}",
 	} {
 		for _, spec := range []string{
 			"",
 			"terminationGracePeriodSeconds: 3",
 			"initContainers: [{name: setup}], volumes: [{name: longhaul-state, emptyDir: {medium: Memory}}]",
 			"initContainers: [{name: longhaul}]",
+			"restartPolicy: Never",
+			"restartPolicy: OnFailure, terminationGracePeriodSeconds: 60",
+			"initContainers: [{name: setup, ports: [{containerPort: 9470}]}]",
+			"resources: {requests: {cpu: 1}, limits: {memory: 256Mi}}",
 			"hostNetwork: true",
 			"hostUsers: false",
 			"os: {name: windows}",

@@ -44,7 +44,7 @@ func newKubelet(t *testing.T, lanHosts int, values string) *kubelet {
 	needPrograms(t, "make", "buildah", "umoci", "runc")
 	bundle, err := unpackedImage()
 	check(t, err)
-	return &kubelet{t, newNetwork(t, lanHosts), render(t, values), bundle}
+	return &kubelet{t, newNetwork(t, lanHosts), renderWithPolicy(t, values), bundle}
 }
 
 // container is a running container of a pod.
@@ -85,6 +85,10 @@ func (c *container) await(probe *corev1.Probe) {
 		case <-c.exited:
 			c.t.Fatalf("%s ended: %v", c.spec.Name, c.exitErr)
 		default:
+		}
+		if probe.Exec != nil {
+			_, err := c.tryExec(probe.Exec.Command...)
+			return err
 		}
 		_, err := c.get(probe.HTTPGet.Port.IntVal, probe.HTTPGet.Path)
 		return err

@@ -30,7 +30,7 @@ func specsOf(chart []runtime.Object, kind string) (specs [][]byte) {
 
 func TestEachPodIsScrapedOnce(t *testing.T) {
 	t.Parallel()
-	chart := render(t, everything)
+	chart := renderWithPolicy(t, everything)
 	injected := newAPIServer(t, chart).mustCreate(t, labelledNamespace, newPod(t, "", ""))
 	for _, pod := range []corev1.PodTemplateSpec{
 		{ObjectMeta: injected.ObjectMeta, Spec: injected.Spec},

@@ -124,7 +124,7 @@ func TestSplitFromTheControlPlaneOverridesTheFlag(t *testing.T) {
 func TestSidecarRefusesAnotherInstallationsControlPlane(t *testing.T) {
 	k := newKubelet(t, 0, policyFor("role: sidecar"))
 	other := *k
-	other.chart = render(t, policyFor("role: sidecar"))
+	other.chart = renderWithPolicy(t, policyFor("role: sidecar"))
 	other.startControl()
 	sidecar := k.startSidecar("")
 	sidecar.awaitMetric("longhaul_xds_stream_failures_total", 1)

@@ -25,7 +25,9 @@ func checkQueries(t *testing.T, scraped string) {
 	check(t, yaml.Unmarshal([]byte(readFile(t, chartDir+"/files/alerts.yaml")), &alerts))
 	queries := slices.Concat(panelQueries(t))
 	for _, rule := range alerts.Groups[0].Rules {
-		queries = append(queries, rule.Expr)
+		if !strings.Contains(rule.Expr, "webhook") { // which needs a cluster, and is checked in one
+			queries = append(queries, rule.Expr)
+		}
 	}
 	for _, query := range queries {
 		for _, name := range metricName.FindAllString(query, -1) {

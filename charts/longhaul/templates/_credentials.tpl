@@ -31,3 +31,7 @@ templates see the same keys.
 {{- end -}}
 {{- toJson .Values.generated -}}
 {{- end -}}
+
+{{- define "longhaul.ca" -}}
+{{ get (include "longhaul.credentials" . | fromJson) "ca.crt" | trim }}
+{{- end -}}

@@ -41,35 +41,71 @@ imagePullSecrets:
 {{- end }}
 {{- end -}}
 
+{{/* The securityContext of the pods that need no privilege. It meets the level "restricted". */}}
+{{- define "longhaul.unprivileged" -}}
+runAsUser: 65532
+runAsGroup: 65532
+runAsNonRoot: true
+allowPrivilegeEscalation: false
+readOnlyRootFilesystem: true
+capabilities: {drop: [ALL]}
+seccompProfile: {type: RuntimeDefault}
+{{- end -}}
+
+{{/* "webhook", "admissionPolicy" or nothing. Values that are reused from chart 0.1 have no method. */}}
+{{- define "longhaul.injection" -}}
+{{- if .Values.injection.enabled }}{{ .Values.injection.method | default "webhook" }}{{ end -}}
+{{- end -}}
+
+{{/* Not empty if `longhaul control` runs, for xDS or the webhook. */}}
+{{- define "longhaul.controlRuns" -}}
+{{- if or .Values.control.enabled (eq (include "longhaul.injection" .) "webhook") }}true{{ end -}}
+{{- end -}}
+
+{{/* The sidecar's values as JSON, in the form that the program reads. */}}
+{{- define "longhaul.sidecarValues" -}}
+{{- $values := dict "image" (include "longhaul.image" .) "pullPolicy" .Values.image.pullPolicy -}}
+{{- $_ := set $values "resources" (.Values.sidecar.resources | default dict) -}}
+{{- $_ := set $values "extraArgs" (.Values.sidecar.extraArgs | default list) -}}
+{{- if .Values.control.enabled -}}
+  {{- $_ := set $values "control" (dict "address" (printf "%s:18000" (include "longhaul.controlHost" .)) "ca" (include "longhaul.ca" .)) -}}
+{{- end -}}
+{{- toJson $values -}}
+{{- end -}}
+
+{{- define "longhaul.gatewayArgs" -}}
+{{- $gateway := .Values.gateway -}}
+- --config=/etc/longhaul/policy.yaml
+- --admin=:{{ int $gateway.adminPort }}
+- --drain-timeout={{ sub $gateway.terminationGracePeriodSeconds 5 }}s
+- --node-label=role=gateway
+- --node-label=node=$(NODE_NAME)
+{{- range $gateway.interfaces }}
+- {{ printf "--interface=%s" . | quote }}
+{{- end }}
+{{- range $gateway.extraArgs }}
+- {{ quote . }}
+{{- end }}
+{{- end -}}
+
 {{/*
-What a container that runs the proxy needs, as a sidecar or a gateway. Takes the admin port.
-It runs as root because containerd gives other users none of the added capabilities.
-Liveness is slow to give up because a restart resets every proxied connection.
+The matchResources of the two bindings that select the pods which ask for a sidecar:
+by their own label, and by their namespace's. A selector minds the letter case.
 */}}
-{{- define "longhaul.proxyContainer" -}}
-ports:
-  - {name: longhaul-admin, containerPort: {{ . }}}
-startupProbe:
-  httpGet: {path: /readyz, port: {{ . }}}
-  periodSeconds: 1
-  failureThreshold: 60
-livenessProbe:
-  httpGet: {path: /healthz, port: {{ . }}}
-  periodSeconds: 10
-  timeoutSeconds: 5
-  failureThreshold: 6
-securityContext:
-  runAsUser: 0
-  runAsNonRoot: false
-  privileged: false
-  allowPrivilegeEscalation: false
-  readOnlyRootFilesystem: true
-  capabilities: {drop: [ALL], add: [NET_ADMIN, BPF]}
-  seccompProfile: {type: RuntimeDefault}
-terminationMessagePolicy: FallbackToLogsOnError
-volumeMounts:
-  - {name: longhaul-tun, mountPath: /dev/net/tun}
-  - {name: longhaul-state, mountPath: /var/lib/longhaul}
+{{- define "longhaul.askingPods" -}}
+{{- $spellings := list -}}
+{{- range (.Files.Get "files/names.yaml" | fromYaml).enabled -}}
+  {{- $spellings = concat $spellings (list . (title .) (upper .)) -}}
+{{- end -}}
+{{- $asks := dict "key" "longhaul/inject" "operator" "In" "values" (uniq $spellings) -}}
+pod:
+  objectSelector:
+    matchExpressions: [{{ toJson $asks }}]
+namespace:
+  namespaceSelector:
+    matchExpressions: [{{ toJson $asks }}]
+  objectSelector:
+    matchExpressions: [{key: longhaul/inject, operator: DoesNotExist}]
 {{- end -}}
 
 {{/*

@@ -1,4 +1,4 @@
-{{- if .Values.control.enabled }}
+{{- if include "longhaul.controlRuns" . }}
 {{- $name := printf "%s-control" (include "longhaul.name" .) }}
 {{- $labels := include "longhaul.labels" (list . "control") }}
 apiVersion: v1
@@ -8,14 +8,21 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- $labels | nindent 4 }}
 ---
-# All that the control plane asks of the API server is whether a sidecar's token is good.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
   name: {{ $name }}
   labels: {{- $labels | nindent 4 }}
 rules:
+  {{- if .Values.control.enabled }}
+  # Is a sidecar's token good?
   - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
+  {{- end }}
+  {{- if eq (include "longhaul.injection" .) "webhook" }}
+  # Would the namespace refuse a pod with the sidecar?
+  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
+  - {apiGroups: [""], resources: [resourcequotas], verbs: [list]}
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding

@@ -1,11 +1,16 @@
 {{- if .Values.gateway.enabled }}
 {{- $gateway := .Values.gateway }}
-{{- if not $gateway.nodeSelector }}
-{{- fail "set gateway.nodeSelector to the nodes that should run the gateway ({kubernetes.io/os: linux} for all)" }}
+{{- if not (or $gateway.nodeSelector $gateway.allNodes) }}
+{{- fail "set gateway.nodeSelector to the nodes that should run the gateway, or gateway.allNodes=true" }}
+{{- end }}
+{{- if and $gateway.nodeSelector $gateway.allNodes }}
+{{- fail "set gateway.nodeSelector or gateway.allNodes, not both" }}
+{{- end }}
+{{- $scheduling := deepCopy $gateway }}
+{{- if $gateway.allNodes }}
+{{- $_ := set $scheduling "tolerations" (list (dict "operator" "Exists")) }}
 {{- end }}
 {{- $component := list . "gateway" }}
-{{- $proxy := include "longhaul.proxyContainer" (int $gateway.adminPort) | fromYaml }}
-{{- $_ := set $proxy "volumeMounts" (append $proxy.volumeMounts (dict "name" "policy" "mountPath" "/etc/longhaul" "readOnly" true)) }}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -21,9 +26,11 @@ spec:
     rollingUpdate: {maxSurge: 0, maxUnavailable: 1}
   template:
     metadata:
-      labels: {{- include "longhaul.labels" $component | nindent 8 }}
+      labels:
+        {{- include "longhaul.labels" $component | nindent 8 }}
+        longhaul/inject: disabled
     spec:
-      {{- include "longhaul.podSettings" (list . $gateway) | nindent 6 }}
+      {{- include "longhaul.podSettings" (list . $scheduling) | nindent 6 }}
       hostNetwork: true
       automountServiceAccountToken: false
       terminationGracePeriodSeconds: {{ int $gateway.terminationGracePeriodSeconds }}
@@ -33,24 +40,31 @@ spec:
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           args:
             - run
-            - --config=/etc/longhaul/policy.yaml
-            - --admin=:{{ int $gateway.adminPort }}
-            - --drain-timeout={{ sub $gateway.terminationGracePeriodSeconds 5 }}s
-            - --node-label=role=gateway
-            - --node-label=node=$(NODE_NAME)
-            {{- range $gateway.interfaces }}
-            - {{ printf "--interface=%s" . | quote }}
-            {{- end }}
-            {{- range $gateway.extraArgs }}
-            - {{ quote . }}
-            {{- end }}
+            {{- include "longhaul.gatewayArgs" . | nindent 12 }}
           env:
             - name: NODE_NAME
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
             # For `longhaul status` in this container.
             - {name: LONGHAUL_ADMIN, value: "127.0.0.1:{{ int $gateway.adminPort }}"}
           resources: {{ toJson $gateway.resources }}
-          {{- toYaml $proxy | nindent 10 }}
+          ports:
+            - {name: longhaul-admin, containerPort: {{ int $gateway.adminPort }}}
+          startupProbe:
+            httpGet: {path: /readyz, port: {{ int $gateway.adminPort }}}
+            periodSeconds: 1
+            failureThreshold: 60
+          # Slow to give up, because a kill loses the bytes that the proxy holds.
+          livenessProbe:
+            httpGet: {path: /healthz, port: {{ int $gateway.adminPort }}}
+            periodSeconds: 10
+            timeoutSeconds: 5
+            failureThreshold: 6
+          securityContext: {{ (.Files.Get "files/sidecar.yaml" | fromYaml).container.securityContext | toJson }}
+          terminationMessagePolicy: FallbackToLogsOnError
+          volumeMounts:
+            - {name: longhaul-tun, mountPath: /dev/net/tun}
+            - {name: longhaul-state, mountPath: /var/lib/longhaul}
+            - {name: policy, mountPath: /etc/longhaul, readOnly: true}
       volumes:
         - name: longhaul-tun
           hostPath: {path: /dev/net/tun, type: CharDevice}

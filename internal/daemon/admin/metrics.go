@@ -105,3 +105,29 @@ func ControlMetrics(server *control.Server) prometheus.Collector {
 		out <- rejections.of(float64(server.Rejections()))
 	})
 }
+
+// DrainMetrics describes a stop that is taking long.
+func DrainMetrics(undeliveredBytes func() int64) prometheus.Collector {
+	undelivered := newFamily("drain_undelivered_bytes", "What a stop that has lasted over a second has yet to deliver, otherwise 0.")
+	return snapshot(func(out chan<- prometheus.Metric) { out <- undelivered.of(float64(undeliveredBytes())) })
+}
+
+// SidecarMetrics describes the proxy in a sidecar.
+func SidecarMetrics(running bool, restarts int) prometheus.Collector {
+	up := newFamily("sidecar_up", "1 while the sidecar's proxy runs, and 0 between attempts to start it.")
+	restarted := newFamily("sidecar_restarts_total", "Times that the sidecar's proxy crashed, hung or could not start.")
+	return snapshot(func(out chan<- prometheus.Metric) {
+		out <- up.of(oneIf(running))
+		out <- restarted.of(float64(restarts))
+	})
+}
+
+// WebhookMetrics describes the admission webhook.
+func WebhookMetrics[Result ~string](pods func() map[Result]int64) prometheus.Collector {
+	seen := newFamily("webhook_pods_total", "Pods that asked for a sidecar, by what became of them.", "result")
+	return snapshot(func(out chan<- prometheus.Metric) {
+		for result, n := range pods() {
+			out <- seen.of(float64(n), string(result))
+		}
+	})
+}

@@ -132,13 +132,19 @@ func (s *Server) Export(c prometheus.Collector) { s.registry.MustRegister(c) }
 
 // List serves a JSON array at path, to loopback only.
 func List[T any](s *Server, path string, list func() []T) {
-	s.mux.Handle("GET "+path, loopbackOnly(func(w http.ResponseWriter, _ *http.Request) {
-		items := list()
-		if items == nil {
-			items = []T{}
+	Show(s, path, func() []T {
+		if items := list(); items != nil {
+			return items
 		}
+		return []T{}
+	})
+}
+
+// Show serves a JSON value at path, to loopback only.
+func Show[T any](s *Server, path string, value func() T) {
+	s.mux.Handle("GET "+path, loopbackOnly(func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
-		_ = json.NewEncoder(w).Encode(items)
+		_ = json.NewEncoder(w).Encode(value())
 	}))
 }
 

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/longhaul-proxy/longhaul/internal/daemon/admin"
 	"github.com/longhaul-proxy/longhaul/internal/daemon/logging"
 	"github.com/longhaul-proxy/longhaul/proxy"
 )
@@ -29,7 +30,8 @@ type Options struct {
 	Nodes, JSON, Watch bool
 }
 
-// Show writes one report or, with Watch, one a second until ctx ends.
+// Show writes one report or, with Watch, one a second until ctx ends. A single
+// report fails while the proxy waits for its first policy, which makes it a startup probe.
 func Show(ctx context.Context, out io.Writer, o Options) error {
 	prefix := ""
 	if o.Watch && !o.JSON && logging.IsTerminal(out) {
@@ -73,11 +75,36 @@ func report(ctx context.Context, o Options) (string, error) {
 	if err != nil || o.JSON {
 		return flows, err
 	}
+	var policy admin.PolicyState
+	switch err := fetch(ctx, o.Admin, "/policy", &policy); {
+	case errors.Is(err, errNotServed): // by an older proxy
+	case err != nil:
+		return "", err
+	case policy.Awaited && !o.Watch:
+		return "", fmt.Errorf("waiting for a policy: there is none yet, because %s", printable(policy.Cause))
+	case policy.Reason == admin.NotRunning:
+		return fmt.Sprintf("All traffic goes direct, because %s.\n", printable(policy.Cause)), nil
+	case policy.Version == "":
+		return fmt.Sprintf("No policy yet, because %s.\nAll traffic goes direct.\n", printable(policy.Cause)), nil
+	default:
+		flows = policyLine(policy) + flows
+	}
 	obstacles, err := render(ctx, o, "/obstacles", obstacleList, nil)
-	if errors.Is(err, errNotServed) { // by an older proxy
+	if errors.Is(err, errNotServed) {
 		return flows, nil
 	}
 	return flows + obstacles, err
+}
+
+func policyLine(p admin.PolicyState) string {
+	routes := fmt.Sprintf("%d routes", p.Routes)
+	switch p.Routes {
+	case 0:
+		routes = "no routes, so all traffic goes direct"
+	case 1:
+		routes = "1 route"
+	}
+	return fmt.Sprintf("Policy %s (%s): %s.\n", printable(p.Version), printable(p.Source), routes)
 }
 
 // render fetches a listing. For JSON, extend may add to each item.
@@ -109,7 +136,7 @@ var errNotServed = errors.New("does not serve")
 // direct ignores HTTP_PROXY, since the address is this host's.
 var direct = &http.Client{Transport: &http.Transport{}, Timeout: 10 * time.Second}
 
-func fetch[T any](ctx context.Context, address, path string, into *[]T) error {
+func fetch[T any](ctx context.Context, address, path string, into *T) error {
 	host, port, err := net.SplitHostPort(strings.TrimSuffix(strings.TrimPrefix(address, "http://"), "/"))
 	if err != nil {
 		return fmt.Errorf("--admin %q is not HOST:PORT", address)

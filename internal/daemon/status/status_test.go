@@ -61,7 +61,7 @@ func TestShow(t *testing.T) {
 		{flows[:50], Options{}, "did not send a complete listing"},
 	} {
 		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if r.URL.Path == "/obstacles" {
+			if r.URL.Path == "/obstacles" || r.URL.Path == "/policy" {
 				http.NotFound(w, r) // as an older proxy answers
 				return
 			}

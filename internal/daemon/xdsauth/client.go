@@ -28,17 +28,26 @@ type Client struct {
 	TokenFile         string
 }
 
-// DialOptions fails if the flags contradict each other or a file is unusable.
-func (c Client) DialOptions() ([]grpc.DialOption, error) {
+// Check fails if the flags contradict each other.
+func (c Client) Check() error {
 	switch {
-	case c == Client{Plaintext: true}:
-		return []grpc.DialOption{grpc.WithTransportCredentials(insecure.NewCredentials())}, nil
-	case c.Plaintext:
-		return nil, errors.New("--xds-plaintext excludes the flags for certificates and tokens")
+	case c.Plaintext && c != Client{Plaintext: true}:
+		return errors.New("--xds-plaintext excludes the flags for certificates and tokens")
 	case c.CAFile != "" && c.CAPEM != "":
-		return nil, errors.New("give --xds-ca or --xds-ca-pem, not both")
+		return errors.New("give --xds-ca or --xds-ca-pem, not both")
 	case (c.CertFile == "") != (c.KeyFile == ""):
-		return nil, errors.New("--xds-cert and --xds-key go together")
+		return errors.New("--xds-cert and --xds-key go together")
+	}
+	return nil
+}
+
+// DialOptions fails if Check does, or a file is unusable.
+func (c Client) DialOptions() ([]grpc.DialOption, error) {
+	if err := c.Check(); err != nil {
+		return nil, err
+	}
+	if c.Plaintext {
+		return []grpc.DialOption{grpc.WithTransportCredentials(insecure.NewCredentials())}, nil
 	}
 	initial, err := c.tlsConfig()
 	if err != nil {

@@ -1,24 +1,17 @@
 package xdsauth
 
 import (
-	"bytes"
 	"context"
-	"crypto/tls"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"net"
-	"net/http"
-	"os"
-	"path/filepath"
 	"slices"
-	"strings"
 	"sync/atomic"
 	"time"
+
+	"github.com/longhaul-proxy/longhaul/internal/daemon/kubeapi"
 )
 
-// serviceAccountDir is where Kubernetes mounts a pod's own credentials.
-var serviceAccountDir = "/var/run/secrets/kubernetes.io/serviceaccount"
+var serviceAccountDir = kubeapi.ServiceAccountDir
 
 // reviewTimeout includes the wait for a turn.
 var reviewTimeout = 15 * time.Second
@@ -27,8 +20,8 @@ const concurrentReviews = 8
 
 // reviewer has the Kubernetes API server judge tokens.
 type reviewer struct {
-	audience, url string
-	client        *http.Client
+	audience string
+	api      *kubeapi.Client
 	// turns has a place for each request that may be under way. A fleet that
 	// reconnects at once queues here, not at the API server.
 	turns chan struct{}
@@ -56,24 +49,11 @@ func newReviewer(audience string) (*reviewer, error) {
 	if audience == "" {
 		return nil, nil
 	}
-	host, port := os.Getenv("KUBERNETES_SERVICE_HOST"), os.Getenv("KUBERNETES_SERVICE_PORT")
-	if host == "" || port == "" {
-		return nil, errors.New("it works only in a Kubernetes pod, and KUBERNETES_SERVICE_HOST or _PORT is not set")
-	}
-	roots, err := readPool("the service account's CA", filepath.Join(serviceAccountDir, "ca.crt"))
+	api, err := kubeapi.InCluster(serviceAccountDir)
 	if err != nil {
 		return nil, err
 	}
-	transport := &http.Transport{
-		TLSClientConfig:     &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: roots},
-		MaxIdleConnsPerHost: concurrentReviews, IdleConnTimeout: time.Minute,
-	}
-	return &reviewer{
-		audience: audience,
-		url:      "https://" + net.JoinHostPort(host, port) + "/apis/authentication.k8s.io/v1/tokenreviews",
-		client:   &http.Client{Transport: transport},
-		turns:    make(chan struct{}, concurrentReviews),
-	}, nil
+	return &reviewer{audience: audience, api: api, turns: make(chan struct{}, concurrentReviews)}, nil
 }
 
 func (r *reviewer) review(ctx context.Context, token string) error {
@@ -110,34 +90,11 @@ func (r *reviewer) postInTurn(ctx context.Context, review *tokenReview) error {
 	if r.pause() > 0 {
 		return errors.New("the API server has asked for a pause")
 	}
-	return r.post(ctx, review)
-}
-
-func (r *reviewer) post(ctx context.Context, review *tokenReview) error {
-	own, err := os.ReadFile(filepath.Join(serviceAccountDir, "token"))
-	if err != nil {
-		return err
-	}
-	body, err := json.Marshal(review)
-	if err != nil {
-		return err
-	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodPost, r.url, bytes.NewReader(body))
-	if err != nil {
-		return err
-	}
-	request.Header.Set("Authorization", "Bearer "+strings.TrimSpace(string(own)))
-	request.Header.Set("Content-Type", "application/json")
-	response, err := r.client.Do(request)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = response.Body.Close() }()
-	if response.StatusCode/100 != 2 {
-		if pause := retryAfter(response.Header); pause > 0 {
+	err := r.api.Create(ctx, "/apis/authentication.k8s.io/v1/tokenreviews", review)
+	if refusal, ok := errors.AsType[*kubeapi.RefusalError](err); ok {
+		if pause := retryAfter(refusal.Header); pause > 0 {
 			r.resume.Store(new(time.Now().Add(pause)))
 		}
-		return fmt.Errorf("the API server answered %s", response.Status)
 	}
-	return json.NewDecoder(response.Body).Decode(review)
+	return err
 }

@@ -40,7 +40,7 @@ func (s Server) ServerOptions(log *zap.Logger) ([]grpc.ServerOption, error) {
 	case s.ClientCAFile == "" && s.TokenFile == "" && s.TokenAudience == "":
 		return nil, errors.New("give --client-ca, --token-file or --token-audience to say which clients may connect")
 	}
-	initial, err := s.tlsConfig()
+	config, err := s.RotatingTLS(log)
 	if err != nil {
 		return nil, err
 	}
@@ -50,6 +50,25 @@ func (s Server) ServerOptions(log *zap.Logger) ([]grpc.ServerOption, error) {
 	reviewer, err := newReviewer(s.TokenAudience)
 	if err != nil {
 		return nil, fmt.Errorf("--token-audience: %w", err)
+	}
+	guard := func(service any, stream grpc.ServerStream, _ *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
+		client, _ := peer.FromContext(stream.Context())
+		if err := s.authenticate(stream.Context(), client.AuthInfo, reviewer); err != nil {
+			return turnAway(stream, err, log.With(zap.Stringer("address", client.Addr)))
+		}
+		return handle(service, stream)
+	}
+	return []grpc.ServerOption{
+		grpc.Creds(pace(credentials.NewTLS(config))),
+		grpc.StreamInterceptor(guard),
+	}, nil
+}
+
+// RotatingTLS returns a configuration that follows the certificate files as they change.
+func (s Server) RotatingTLS(log *zap.Logger) (*tls.Config, error) {
+	initial, err := s.tlsConfig()
+	if err != nil {
+		return nil, err
 	}
 	var lastGood atomic.Pointer[tls.Config]
 	lastGood.Store(initial)
@@ -63,17 +82,7 @@ func (s Server) ServerOptions(log *zap.Logger) ([]grpc.ServerOption, error) {
 		}
 		return lastGood.Load(), nil
 	}
-	guard := func(service any, stream grpc.ServerStream, _ *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
-		client, _ := peer.FromContext(stream.Context())
-		if err := s.authenticate(stream.Context(), client.AuthInfo, reviewer); err != nil {
-			return turnAway(stream, err, log.With(zap.Stringer("address", client.Addr)))
-		}
-		return handle(service, stream)
-	}
-	return []grpc.ServerOption{
-		grpc.Creds(pace(credentials.NewTLS(&tls.Config{MinVersion: tls.VersionTLS12, GetConfigForClient: reread}))),
-		grpc.StreamInterceptor(guard),
-	}, nil
+	return &tls.Config{MinVersion: tls.VersionTLS12, GetConfigForClient: reread}, nil
 }
 
 func (s Server) tlsConfig() (*tls.Config, error) {

@@ -32,20 +32,22 @@ spec:
             - "--drain-timeout=115s"
             - "--remote=10.8.0.0/16"
             - "--algorithm=hstcp"
+            env:
+            - {name: LONGHAUL_SIDECAR, value: "true"}
+            - {name: LONGHAUL_ADMIN, value: "127.0.0.1:9470"}
             ports:
             - {name: longhaul-admin, containerPort: 9470}
             startupProbe:
-              httpGet: {path: /readyz, port: 9470}
+              exec: {command: [longhaul, status]}
               periodSeconds: 1
-              failureThreshold: 60
-            livenessProbe:
-              httpGet: {path: /healthz, port: 9470}
-              periodSeconds: 10
               timeoutSeconds: 5
-              failureThreshold: 6
+              failureThreshold: 90000
+            lifecycle:
+              preStop:
+                exec: {command: [longhaul, prestop]}
             resources:
               requests: {cpu: 100m, memory: 128Mi}
-              limits: {cpu: "2", memory: 512Mi}
+              limits: {memory: 512Mi}
             securityContext:
               runAsUser: 0
               runAsNonRoot: false
@@ -58,6 +60,7 @@ spec:
             volumeMounts:
             - {name: longhaul-tun, mountPath: /dev/net/tun}
             - {name: longhaul-state, mountPath: /var/lib/longhaul}
+            - {name: longhaul-empty, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
           # The uploader.
           containers:
           - name: upload
@@ -74,5 +77,7 @@ spec:
           - name: longhaul-tun
             hostPath: {path: /dev/net/tun, type: CharDevice}
           - name: longhaul-state
+            emptyDir: {}
+          - name: longhaul-empty
             emptyDir: {}
 # The end.
