@@ -21,6 +21,7 @@ TEST_PACKAGES := gcc libc6-dev curl ethtool iperf3 iproute2 nftables openssh-cli
 SERVER_PACKAGES := nginx openssh-server postgresql-15 postgresql-client-15
 SERVER_LIBRARIES := libicu72 libldap-2.5-0 libpq5 libreadline8 libwrap0 libxml2
 KERNEL_PACKAGES := cpio debian-archive-keyring ethtool iproute2 kmod nftables ppp wireguard-tools xz-utils
+CLUSTER_PACKAGES := buildah containernetworking-plugins iproute2 nftables runc
 BPF_PACKAGES := clang-14 llvm-14 libbpf-dev linux-libc-dev
 
 # These have no goroutines of their own, or do their work in another process.
@@ -36,7 +37,15 @@ GO_TEST = go test -count=1 -timeout 40m $(AS_ROOT)
 SUITES := trixie bookworm bullseye
 HOST_SUITES := trixie
 
-.PHONY: build demo quick test check-api test-kernels test-hosts test-arm64 lint cross generate check-generated precompile help
+# What test-cluster runs, from conda-forge. The chart works from 1.29 on.
+KUBERNETES := 1.34
+HELM := 4
+CLUSTER := bin/cluster
+CLUSTER_PROGRAMS := $(CLUSTER)/kubernetes-$(KUBERNETES)-helm-$(HELM)
+# Without -trimpath, which would compile everything a second time.
+TEST_IMAGE = -f packaging/packaging.mk image ARCHES=$$(go env GOARCH) RELEASE_BUILD_FLAGS=
+
+.PHONY: build demo quick test test-cluster check-api test-kernels test-hosts test-arm64 lint cross generate check-generated precompile help
 
 build: ## Build bin/longhaul
 	CGO_ENABLED=0 go build -tags $(BUILD_TAGS) -o bin/longhaul ./cmd/longhaul
@@ -52,6 +61,29 @@ test: bin/tools/promtool bin/tools/servers ## Run every test that needs no virtu
 	$(GO_TEST) -race $$(go list ./... | grep -Ev '$(SEQUENTIAL)')
 	$(GO_TEST) -p 1 $$(go list ./... | grep -E '$(SEQUENTIAL)')
 	for module in $(filter-out .,$(MODULES)); do (cd $$module && $(GO_TEST) ./...); done
+
+test-cluster: $(CLUSTER_PROGRAMS) $(CLUSTER)/containerd $(CLUSTER)/released-$(RELEASED) ## Test the chart and its docs in a one-node cluster (flags go in ARGS)
+	.ci/install $(CLUSTER_PACKAGES)
+	$(MAKE) --no-print-directory $(TEST_IMAGE) DIST=$(CLUSTER)/dist
+	CGO_ENABLED=0 go build -o $(CLUSTER)/workload ./test/cluster/workload
+	go test -c -tags cluster -o $(CLUSTER)/cluster.test ./test/cluster
+	$(SUDO) test/cluster/sandbox $(CLUSTER)/cluster.test -test.v -test.parallel 16 -test.timeout 20m \
+		-built $(CLUSTER) -programs $(CLUSTER_PROGRAMS) -released $(CLUSTER)/released-$(RELEASED) $(ARGS)
+
+$(CLUSTER_PROGRAMS):
+	@command -v micromamba >/dev/null || { echo "make test-cluster needs micromamba on the PATH, to fetch Kubernetes, etcd, CoreDNS and Helm from conda-forge." >&2; exit 1; }
+	micromamba create --quiet --yes --prefix $(abspath $@) --override-channels --channel conda-forge \
+		kubernetes-{server,node,client}=$(KUBERNETES) kubernetes-helm=$(HELM) etcd coredns || { rm -rf $@; exit 1; }
+
+$(CLUSTER)/containerd:
+	.ci/install --unpack $@ containerd
+
+# The released chart and image. The source goes again, or the linters would find it.
+$(CLUSTER)/released-$(RELEASED):
+	.ci/install buildah
+	source=$$(mktemp -d); trap 'rm -rf "$$source"' EXIT; git archive $(RELEASED) | tar -x -C "$$source"; \
+		$(MAKE) --no-print-directory -C "$$source" $(TEST_IMAGE); \
+		mv "$$source/charts" "$$source/dist"; mkdir -p $(@D); mv "$$source/dist" $@
 
 test-kernels: ## Test on Linux 5.10, 6.1 and 6.12, under QEMU
 	.ci/install $(KERNEL_PACKAGES) qemu-system-x86
@@ -75,7 +107,7 @@ bin/kernels/%/root.cpio: test/kernels/fetch
 lint: $(GOLANGCI) ## Run gofmt, go vet and golangci-lint
 	@unformatted=$$("$$(go env GOROOT)/bin/gofmt" -l .); \
 		[ -z "$$unformatted" ] || { echo "gofmt would change:" $$unformatted; exit 1; }
-	for module in $(MODULES); do (cd $$module && go vet ./... && $(GOLANGCI) run); done
+	for module in $(MODULES); do (cd $$module && go vet -tags cluster ./... && $(GOLANGCI) run --build-tags cluster); done
 
 # The release's package e2e held only tests.
 check-api: $(APIDIFF) ## Check that no Go program written against the release breaks
