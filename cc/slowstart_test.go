@@ -68,6 +68,12 @@ func TestTaperedGrowth(t *testing.T) {
 	}
 }
 
+func TestTaperedDoublesFurtherOnALongPath(t *testing.T) {
+	f := slowStartFlow(t, "")
+	f.fill(9, 3*testRTT)
+	f.wantSize("after nine rounds", 5120)
+}
+
 func TestTaperedEndsWhenThePathIsFull(t *testing.T) {
 	const bdp = 8000
 	f := slowStartFlow(t, "")
@@ -80,7 +86,7 @@ func TestTaperedEndsWhenThePathIsFull(t *testing.T) {
 
 func TestTaperedAnswersForItsLastFlight(t *testing.T) {
 	const bdp = 8000
-	for roundsLater, want := range map[int]float64{0: bdp * 1.04 * 7 / 8, 2: bdp * 1.04 / 2} {
+	for roundsLater, want := range map[int]float64{0: bdp, 2: bdp * 1.04 / 2} {
 		f := slowStartFlow(t, "")
 		for f.State().Phase == "slow-start" {
 			f.fill(1, time.Duration(float64(testRTT)*max(1, f.size()/bdp)))

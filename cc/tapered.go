@@ -7,6 +7,9 @@ const (
 	// that an overshoot can lose, until taperFloor of the window is more.
 	taperStep  = 1000
 	taperFloor = 1.0 / 8
+	// Beyond taperRTT both grow with the square of the RTT. A longer path holds more,
+	// and each round that it takes to fill costs more time too.
+	taperRTT = 105 * time.Millisecond
 	// taperRise is HyStart++'s least threshold, which clears scheduling noise.
 	taperRise = hyStartMinRise
 	// taperCreep is the part of its growth that the window keeps behind a queue.
@@ -40,6 +43,8 @@ type taperedState struct {
 	bestRate Rate
 	rise     rise
 	strays   int
+	// last is the window at which it ended by itself.
+	last float64
 }
 
 // rise is an unbroken run of RTT samples well above the base.
@@ -65,13 +70,15 @@ func (t *taperedStart) step(window float64, a Ack) (growth, exit float64) {
 	if a.RTT > 0 {
 		t.watch(a.Now, a.RTT)
 	}
-	growth = clamp(taperStep/window, taperFloor, 1)
+	length := max(float64(t.baseRTT)/float64(taperRTT), 1)
+	growth = min(max(taperStep/window, taperFloor)*length*length, 1)
 	if !t.rise.queue {
 		return growth, 0
 	}
 	if a.RoundStart && t.pathIsFull(window) {
 		// Give back the queue, all but enough to ride out noise.
 		exit = clamp(a.segments(t.bestRate.Over(t.baseRTT+taperRise)), window/2, window)
+		t.last = window
 	}
 	return growth * taperCreep, exit
 }
@@ -117,5 +124,6 @@ func (t *taperedStart) afterCongestion(window float64, f Flow) float64 {
 	carried := t.bestRate.Over(max(t.baseRTT, f.MinRTT))
 	// A stall can spoil every rate sample, but the window at most doubles, and
 	// that of two round trips ago got through.
-	return clamp(f.segments(carried), window/4, window*(1-taperDecrease))
+	// If it had ended already, it is the window before that which was too large.
+	return clamp(f.segments(carried), window/4, min(window, max(window, t.last)*(1-taperDecrease)))
 }
