@@ -19,6 +19,8 @@ const (
 	// A look at the queue takes a quarter of a round trip, and at least autoShortestLook,
 	// so that one sample in it escapes the hosts' jitter.
 	autoShortestLook = 10 * time.Millisecond
+	// autoCalmRounds without a queue suggest that other traffic has left room.
+	autoCalmRounds = 4
 	// autoMaxChange is the most that a round trip adds to the rate, or takes off to drain a queue.
 	autoMaxChange = 0.25
 )
@@ -42,6 +44,10 @@ type auto struct {
 	drain   float64
 	// rising is for how long the ceiling has held the flow back without a queue.
 	rising time.Duration
+	// queuedAt is when a look last found one, and hastened is set if a probe has been
+	// brought forward since.
+	queuedAt Time
+	hastened bool
 	// delivery is the mean delivery rate of the last few looks, and peak the best bandwidth.
 	delivery, peak Rate
 	look           autoLook
@@ -107,13 +113,15 @@ func (a *auto) moveCeiling(ack *Ack, span time.Duration) {
 	deep := ack.MinRTT + ack.MinRTT/8 + 2*time.Millisecond
 	switch queue := a.look.leastRTT - a.path.minRTT; {
 	case a.look.leastRTT > deep:
-		a.ceiling, a.rising = 0, 0
+		a.ceiling, a.rising, a.queuedAt, a.hastened = 0, 0, ack.Now, false
 	case a.ceiling == 0:
 		a.ceiling = a.bw()
 	case queue > slack:
+		a.queuedAt, a.hastened = ack.Now, false
 		a.giveWay(&ack.Flow, queue-slack/2)
 	default:
 		a.rise(&ack.Sample, span, slack)
+		a.hastenProbe(ack.Now)
 	}
 }
 
@@ -143,6 +151,15 @@ func (a *auto) rise(s *RateSample, span, slack time.Duration) {
 	}
 	if a.state == bbrProbeBWUp && s.Lost <= scale(s.Delivered, 2*a.path.randomLoss) {
 		a.fullBW.count = 0 // so gentle a probe goes on until it meets a queue or a loss
+	}
+}
+
+// hastenProbe looks for room soon after a queue has gone. bbr would wait for seconds,
+// because its probes cause losses. Ours do so only where no queue ever shows.
+func (a *auto) hastenProbe(now Time) {
+	calm := a.inRounds(now.Sub(a.queuedAt)) >= autoCalmRounds && a.roundsInState >= autoCalmRounds
+	if calm && a.state == bbrProbeBWCruise && !a.hastened {
+		a.probeBW.due, a.hastened = now, true
 	}
 }
 
