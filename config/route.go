@@ -51,6 +51,8 @@ type Route struct {
 	// Split, unless empty, overrides the proxy's own setting. ECN and MaxRate
 	// imply SplitAlways, and are an error with SplitAuto.
 	Split Split
+	// Resume starts new flows at their path's known rate (RFC 9959).
+	Resume Resume
 	// ECN asks for explicit congestion notification on the WAN leg.
 	ECN bool
 	// MaxRate, unless zero, caps the sum of the route's flows.

@@ -76,7 +76,8 @@ func buildSchema() (file, defaults, route object) {
 		"slow_start": described("How a flow finds its first window.", anyCase(units.SlowStarts...)),
 		"split": described("When to take a connection out of the kernel: while it carries bulk, or from its handshake on. ecn and max_rate imply always.",
 			anyCase(SplitAuto, SplitAlways)),
-		"ecn": described("Ask for explicit congestion notification on the WAN leg.", ref("boolean")),
+		"resume": described("Start new flows at the rate that their path lately carried. On by default only with the algorithm auto.", ref("boolean")),
+		"ecn":    described("Ask for explicit congestion notification on the WAN leg.", ref("boolean")),
 		"max_rate": described("Cap on the sum of the route's flows, such as 800Mbit or 100MB/s; 0 for none.",
 			object{"const": 0}, object{"type": "string", "pattern": `^(0|[0-9.][0-9.eE+]* *([kKmMgGtT][iI]?)?([bB][iI][tT][sS]?|[bB][pP][sS]|[bB][a-zA-Z]*/[sS][a-zA-Z]*))$`}),
 	}

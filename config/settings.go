@@ -12,7 +12,7 @@ import (
 )
 
 // settingKeys may stand in a route and in the defaults.
-var settingKeys = []string{"algorithm", "params", "cwv", "slow_start", "split", "ecn", "max_rate"}
+var settingKeys = []string{"algorithm", "params", "cwv", "slow_start", "split", "resume", "ecn", "max_rate"}
 
 // ParseSettings reads the part of a route that says how to carry connections:
 // a YAML or JSON object with the keys of "defaults", and "bypass". The route
@@ -44,6 +44,8 @@ func (d reader) settings(fields []document.Field, r Route) Route {
 			r.Congestion.SlowStart, _ = document.Scalar(d.Reader, f, units.ParseSlowStart)
 		case "split":
 			r.Split, _ = document.Scalar(d.Reader, f, parseSplit)
+		case "resume":
+			r.Resume, _ = document.Scalar(d.Reader, f, parseResume)
 		case "ecn":
 			r.ECN, _ = document.Scalar(d.Reader, f, units.ParseBool)
 		case "bypass":

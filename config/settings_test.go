@@ -35,3 +35,20 @@ func TestAutoRefusesParams(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestOnlyAutoResumesUnasked(t *testing.T) {
+	versions := map[string]bool{}
+	for route, want := range map[string]bool{"": true, "resume: false": false, "algorithm: bbr": false, "algorithm: bbr, resume: true": true} {
+		table, err := config.Parse("p", []byte(splitPolicy("", route)))
+		if err != nil {
+			t.Fatal(err)
+		}
+		if r := table.Routes()[0]; r.Resume.With(r.Congestion.Algorithm) != want || versions[table.Version()] {
+			t.Errorf("%q gave %+v, version %s", route, r, table.Version())
+		}
+		versions[table.Version()] = true
+	}
+	if _, err := config.Parse("p", []byte(splitPolicy("", "resume: sometimes"))); !strings.Contains(fmt.Sprint(err), "resume") {
+		t.Errorf("a wrong value gave %v", err)
+	}
+}

@@ -65,7 +65,7 @@ func newTable(routes []Route) (*Table, []fault) {
 	named := make(map[string]bool, len(routes))
 	for _, given := range routes {
 		r := given.normalized()
-		err := cmp.Or(given.checkSelection(), checkMaxRate(r.MaxRate), r.checkSplit(), r.Congestion.Validate())
+		err := cmp.Or(given.checkSelection(), checkMaxRate(r.MaxRate), r.checkSplit(), r.Resume.check(), r.Congestion.Validate())
 		if named[r.Name] {
 			err = errors.New("another route has the same name")
 		}
@@ -171,6 +171,9 @@ func digest(routes []*Route) string {
 			r.Name, r.Remote, r.Ports, r.Local, r.Bypass, r.ECN, r.MaxRate, s.Algorithm, s.Params, s.CWV, s.SlowStart)
 		if r.Split != "" { // A policy without the key has the version that 0.1 gives it.
 			line = fmt.Appendf(line, "split %s\n", r.Split)
+		}
+		if r.Resume != "" {
+			line = fmt.Appendf(line, "resume %s\n", r.Resume)
 		}
 		hash.Write(line)
 	}

@@ -5,6 +5,8 @@ import (
 
 	clusterv3 "github.com/envoyproxy/go-control-plane/envoy/config/cluster/v3"
 	"google.golang.org/protobuf/encoding/protojson"
+
+	"github.com/longhaul-proxy/longhaul/config"
 )
 
 func TestAutoSurvivesXDS(t *testing.T) {
@@ -29,4 +31,14 @@ func TestPreferredAlgorithmIsUsedOnlyIfKnown(t *testing.T) {
 			t.Errorf("%s gave %+v and %v", preferred, r, err)
 		}
 	}
+}
+
+func TestResumeSurvivesXDS(t *testing.T) {
+	inEachForm(t, func(t *testing.T, d dialect) {
+		for setting, want := range map[string]config.Resume{"": "", "resume: true": config.ResumeOn, "resume: off": config.ResumeOff} {
+			if got := overXDS(t, parse(t, "{remote: 10.8.0.0/16, "+setting+"}"), d).Routes()[0].Resume; got != want {
+				t.Errorf("%q arrived as %q", setting, got)
+			}
+		}
+	})
 }

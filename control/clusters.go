@@ -104,8 +104,10 @@ func routeOf(c *clusterv3.Cluster) (*config.Route, error) {
 // withOptional adds the optional settings that this version knows, unless settings has them.
 func withOptional(settings, optional *structpb.Struct) *structpb.Struct {
 	fields := map[string]*structpb.Value{}
-	if split, given := optional.GetFields()["split"]; given {
-		fields["split"] = split
+	for _, key := range []string{"split", "resume"} {
+		if value, given := optional.GetFields()[key]; given {
+			fields[key] = value
+		}
 	}
 	maps.Copy(fields, settings.GetFields())
 	preferred := optional.GetFields()[preferredKey]
@@ -146,6 +148,9 @@ func optionalOf(r *config.Route) map[string]string {
 	optional := map[string]string{}
 	if r.Split != "" {
 		optional["split"] = string(r.Split)
+	}
+	if r.Resume != "" {
+		optional["resume"] = string(r.Resume)
 	}
 	if r.Congestion.Algorithm == config.AutoAlgorithm {
 		optional[preferredKey] = config.AutoAlgorithm

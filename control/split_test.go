@@ -51,7 +51,7 @@ func TestSplitFromOtherControlPlanes(t *testing.T) {
 
 // The released proxy refuses an unknown key or algorithm among its settings, and reads no other entry.
 func TestNewSettingsAreSentWhereTheReleasedProxyDoesNotLook(t *testing.T) {
-	for defaults, optional := range map[string]int{"split: always": 2, "": 1, "algorithm: auto": 1} {
+	for defaults, optional := range map[string]int{"split: always": 2, "": 1, "algorithm: auto": 1, "resume: on": 2} {
 		t.Run(defaults, func(t *testing.T) {
 			t.Parallel()
 			expectRecordedClusters(t, releasedWith(t, defaults), optional)

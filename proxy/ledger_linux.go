@@ -13,6 +13,10 @@ import (
 // serviceMemory is how long a service that needed a larger window scale keeps getting it.
 const serviceMemory = time.Hour
 
+// youngRounds covers a TLS handshake and a request. A connection that is first found
+// to carry bulk by then has moved little more than one flight.
+const youngRounds = 5
+
 // ledger is an engine's stack.Owner. It keeps the kernel's maps, the journal
 // and the totals in step with the flows. Its shard's lock guards it.
 type ledger struct {
@@ -75,7 +79,10 @@ func (l *ledger) splitsAlways(route *config.Route) bool {
 }
 
 func (l *ledger) policy(route *config.Route) stack.Policy {
-	return stack.Policy{Congestion: route.Congestion, Always: l.splitsAlways(route), ECN: route.ECN, Cap: l.caps[route.Name]}
+	return stack.Policy{
+		Congestion: route.Congestion, Always: l.splitsAlways(route), Resume: route.Resume.With(route.Congestion.Algorithm),
+		ECN: route.ECN, Cap: l.caps[route.Name],
+	}
 }
 
 func (l *ledger) Route(id stack.FlowID, inbound bool) (stack.Policy, bool) {
@@ -107,6 +114,8 @@ func (l *ledger) join(engine *stack.Engine, w *capture.Watch) {
 		l.joining = w
 		if !engine.Join(w.ID, openerOf(w.Inbound), w.Agreement, l.policy(route)) {
 			l.capture.Rest(w.ID)
+		} else if w.Age < youngRounds*w.Agreement.RTT {
+			engine.Invite(w.ID)
 		}
 		l.joining = nil
 	}

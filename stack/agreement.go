@@ -5,6 +5,8 @@ import (
 	"errors"
 	"time"
 
+	"gvisor.dev/gvisor/pkg/tcpip/seqnum"
+
 	"github.com/longhaul-proxy/longhaul/stack/internal/wire"
 )
 
@@ -19,6 +21,8 @@ type Agreement struct {
 	// shownScale is the application's window scale as the peer was told it. It
 	// differs from the real one if we rewrote the handshake.
 	shownScale uint8
+	// opening is not stored.
+	opening opening
 }
 
 type agreedEnd struct {
@@ -43,6 +47,7 @@ func Agree(application, peer []byte, rtt time.Duration) (Agreement, error) {
 	}
 	a := agreeOn(&syns[LAN].Options, &syns[WAN].Options)
 	a.RTT, a.ends[LAN].ecn, a.ends[WAN].ecn = rtt, synAck.Has(wire.ECE), synAck.Has(wire.ECE)
+	a.opening = opening{known: true, isn: [2]seqnum.Value{LAN: syns[LAN].Seq, WAN: syns[WAN].Seq}}
 	// Accurate ECN gives the flags of every segment another meaning.
 	accurateECN := synAck.AE || synAck.Has(wire.CWR)
 	if syns[LAN].Foreign || syns[WAN].Foreign || accurateECN || !a.sack || !a.scaling {

@@ -35,6 +35,8 @@ type attended struct {
 	reached [2]bool
 	dataAt  cc.Time
 	repeats int
+	// lifted is the window that the peer may be shown, if that is more than the application's.
+	lifted cc.Bytes
 }
 
 func newAttended(now cc.Time, f *Flow) *attended {
@@ -43,6 +45,7 @@ func newAttended(now cc.Time, f *Flow) *attended {
 		a.streams[side].copied.budget = &f.engine.budget
 	}
 	f.engine.budget.used += flowOverhead
+	a.recall(now)
 	return a
 }
 
@@ -73,6 +76,7 @@ func (a *attended) receive(now cc.Time, from Side, p *wire.Packet) {
 		a.split(now, from, p)
 	default:
 		a.observe(now, from, &p.Segment)
+		a.resume(now, from, p)
 		a.forward(from, p)
 		if a.repeats > maxRepeats {
 			a.engine.dropped[dropLoop]++

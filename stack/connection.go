@@ -43,6 +43,7 @@ func newConnection(now cc.Time, f *Flow, starts [2]legStart) (*connection, error
 	if c.joined {
 		lan.out.queue, wan.out.queue = starts[LAN].queue, starts[WAN].queue
 	}
+	c.recall(now)
 	f.engine.budget.used += flowOverhead
 	return c, nil
 }
@@ -86,6 +87,7 @@ func (c *connection) receive(now cc.Time, from Side, p *wire.Packet) {
 
 func (c *connection) serve(now cc.Time) cc.Time {
 	lan, wan := c.legs[LAN], c.legs[WAN]
+	c.servePath(now)
 	deadline := earliest(
 		c.noteStalls(now), lan.holdFIN(now), wan.holdFIN(now), wan.transmit(), lan.transmit(),
 		lan.askPosition(now), wan.askPosition(now), lan.sweepOn(now), wan.sweepOn(now),

@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 
 	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/paths"
 )
 
 // family is what an engine shares with its siblings.
@@ -13,6 +14,7 @@ type family struct {
 	asymmetric                sharedAsymmetry
 	// One set of fragments keeps their bound from growing with the family.
 	fragments fragments
+	paths     paths.Table
 	engines   atomic.Int64
 }
 

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 
 	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/paths"
 	"github.com/longhaul-proxy/longhaul/stack/internal/wire"
 )
 
@@ -21,6 +22,7 @@ type Flow struct {
 
 	engine *Engine
 	policy Policy
+	member *paths.Member // see path
 	// agreement is set once the handshake is over.
 	agreement Agreement
 	mtu       int

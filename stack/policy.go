@@ -12,6 +12,8 @@ type Policy struct {
 	Congestion cc.Settings
 	// Always splits a flow at its handshake, and keeps it split when it is quiet.
 	Always bool
+	// Resume starts a flow at the rate that its path has lately carried (RFC 9959).
+	Resume bool
 	// ECN takes effect only in the handshake.
 	ECN bool
 	// Cap may be nil.
@@ -40,6 +42,7 @@ func (f *Flow) SetPolicy(policy Policy) error {
 	if c, ok := f.phase.(*connection); ok {
 		s := c.legs[WAN].sender
 		if !sameSettings(policy.Congestion, f.policy.Congestion) {
+			s.EndJump(f.engine.now()) // or the next algorithm would inherit its window
 			if err := s.SetCongestion(f.engine.now(), policy.Congestion); err != nil {
 				return err
 			}

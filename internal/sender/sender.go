@@ -129,7 +129,7 @@ func (s *Sender) SetCongestion(now cc.Time, settings cc.Settings) error {
 	if err != nil {
 		return err
 	}
-	s.controller = controller
+	s.controller, s.config.Congestion = controller, settings
 	// The new controller did not see the episode begin, and must not see it end.
 	s.episode.inherited = true
 	s.undo.possible, s.undo.timeout = false, timeoutReal

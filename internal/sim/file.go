@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/longhaul-proxy/longhaul/config"
 	"github.com/longhaul-proxy/longhaul/internal/document"
 	"github.com/longhaul-proxy/longhaul/internal/sim/link"
 	"github.com/longhaul-proxy/longhaul/internal/units"
@@ -159,6 +160,8 @@ func (r fileReader) flowKeys(flow *Flow) keys {
 		"slow_start": into(r, &flow.SlowStart, units.ParseSlowStart),
 		"ecn":        into(r, &flow.ECN, units.ParseBool),
 		"max_rate":   into(r, &flow.MaxRate, units.ParseRate),
+		"resume":     into(r, &flow.Resume, parseResume),
+		"hosts":      func(f document.Field) { flow.Hosts = r.name(f) },
 		"unpaced":    into(r, &flow.Unpaced, units.ParseBool),
 
 		"via": func(f document.Field) {
@@ -212,4 +215,9 @@ func parseCount(s string) (int, error) {
 		return 0, errors.New("it must be at least 1")
 	}
 	return n, err
+}
+
+func parseResume(s string) (config.Resume, error) {
+	on, err := units.ParseBool(s)
+	return map[bool]config.Resume{true: config.ResumeOn, false: config.ResumeOff}[on], err
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/paths"
 	"github.com/longhaul-proxy/longhaul/internal/sender"
 )
 
@@ -21,6 +22,9 @@ type flow struct {
 	spec   *Flow
 	route  []*hop
 	random *rand.Rand
+	// known is nil unless the flow resumes. member is that of the current connection.
+	known  *paths.Table
+	member *paths.Member
 
 	workload workload
 	// The current transfer began at began, and ends the stream so far at supplied.
@@ -98,6 +102,9 @@ func (f *flow) connect() (err error) {
 	if err == nil && f.spec.MaxRate > 0 {
 		f.sender.SetRateCap(sender.NewRateCap(f.spec.MaxRate))
 	}
+	if f.known != nil {
+		f.member = f.known.Member(paths.Key{})
+	}
 	f.receiver, f.supplied = receiver{ackEvery: cmp.Or(f.spec.AckEvery, 2)}, 0
 	return err
 }
@@ -114,6 +121,9 @@ func (f *flow) receiveWindow() cc.Bytes { return cmp.Or(f.spec.ReceiveWindow, ma
 
 // transmit sends all that the sender has due.
 func (f *flow) transmit() {
+	if f.member != nil {
+		f.member.Serve(f.now, f.sender, 0)
+	}
 	for t, ok := f.sender.Next(f.now); ok; t, ok = f.sender.Next(f.now) {
 		f.put(&t)
 	}

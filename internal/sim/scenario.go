@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/config"
 	"github.com/longhaul-proxy/longhaul/internal/sim/link"
 )
 
@@ -56,6 +57,10 @@ type Flow struct {
 	Count int
 	cc.Settings
 	ECN bool
+	// Resume is as in a route. Flows with the same Hosts share what is known of their
+	// path, and so do the senders of one Flow.
+	Resume config.Resume
+	Hosts  string
 	// MaxRate, if set, caps each sender's payload.
 	MaxRate cc.Rate
 	// Unpaced sends as soon as the window allows, as the papers' kernels did.

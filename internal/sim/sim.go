@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/paths"
 	"github.com/longhaul-proxy/longhaul/internal/sim/link"
 )
 
@@ -42,6 +43,7 @@ type world struct {
 	hops []*hop
 	// groups has the flows of each of Scenario.Flows.
 	groups  [][]*flow
+	known   map[string]*paths.Table // by Flow.Hosts
 	packets int64
 	err     error
 }
@@ -76,7 +78,7 @@ func Run(ctx context.Context, s Scenario, progress Progress) (*Result, error) {
 }
 
 func newWorld(s Scenario) *world {
-	w := &world{Scenario: s}
+	w := &world{Scenario: s, known: map[string]*paths.Table{}}
 	for i, l := range s.Links {
 		w.hops = append(w.hops, newHop(&w.clock, l.Config, w.random(0, cmp.Or(-l.Luck, i), 0).Uint64()))
 	}
@@ -84,12 +86,25 @@ func newWorld(s Scenario) *world {
 		spec := &s.Flows[g]
 		route := w.route(spec.Via)
 		group := make([]*flow, spec.count())
+		known := w.knownPath(spec)
 		for i := range group {
 			group[i] = newFlow(w, spec, route, w.random(g+1, i, 0), w.random(g+1, i, 1))
+			group[i].known = known
 		}
 		w.groups = append(w.groups, group)
 	}
 	return w
+}
+
+// knownPath returns where a Flow's senders remember their path, or nil if they do not.
+func (w *world) knownPath(spec *Flow) *paths.Table {
+	if algorithm, _ := cc.Lookup(spec.Algorithm); !spec.Resume.With(algorithm.Name) {
+		return nil
+	}
+	if spec.Hosts == "" || w.known[spec.Hosts] == nil {
+		w.known[spec.Hosts] = &paths.Table{}
+	}
+	return w.known[spec.Hosts]
 }
 
 // random gives every use its own stream, so that a flow added at the end of a

@@ -107,6 +107,9 @@ func describe(r *config.Route) string {
 	if s.SlowStart != "" {
 		parts = append(parts, "slow_start "+string(s.SlowStart))
 	}
+	if r.Resume != "" {
+		parts = append(parts, "resume "+string(r.Resume))
+	}
 	if r.ECN {
 		parts = append(parts, "ecn")
 	}

@@ -61,6 +61,10 @@ func explainWindow(f proxy.Flow) string {
 	switch {
 	case f.Timeouts > 0 && f.Window <= 2*f.MSS:
 		return text + ". Retransmissions are timing out: the path may be down, or dropping full-size packets."
+	case f.Phase == "resume":
+		return text + ". It is starting at the rate that this path lately carried."
+	case f.Phase == "retreat":
+		return text + ". It started at the rate that this path lately carried, met a loss, and is backing off."
 	case strings.Contains(f.Phase, "start"):
 		return text + ". It is starting up and still growing."
 	case f.Algorithm == config.AutoAlgorithm:

@@ -8,7 +8,10 @@ import (
 )
 
 func TestAutoSaysWhatItChose(t *testing.T) {
-	for phase, want := range map[string]string{"cruise": "runs as bbr", "give-way": "giving way, because", "compete": "competes as plain bbr"} {
+	for phase, want := range map[string]string{
+		"cruise": "runs as bbr", "give-way": "giving way, because", "compete": "competes as plain bbr",
+		"resume": "starting at the rate", "retreat": "backing off",
+	} {
 		f := bulkFlow()
 		f.Limit, f.Algorithm, f.Phase = proxy.LimitWindow, "auto", phase
 		if got := Explain(f); !strings.Contains(got, want) {

@@ -75,14 +75,14 @@ func (s spread) below(bound float64) int {
 
 func autoAlone(s *sheet) error {
 	const duration = 20 * time.Second
-	paths := make([]randomPath, sized(s, 200, 16))
+	paths := make([]randomPath, sized(s, 100, 16))
 	for i := range paths {
 		r := rand.New(rand.NewPCG(uint64(i), 1))
 		paths[i] = drawPath(r, sized(s, 10000.0, 200))
 		paths[i].roughen(r)
 	}
 	t := report.Table{{"algorithm", "worst", "median", "paths below 0.95"}}
-	for _, name := range sized(s, []string{"auto", "bbr", "stcp", "cubic"}, []string{"auto"}) {
+	for _, name := range sized(s, []string{"auto", "bbr", "stcp"}, []string{"auto"}) {
 		var scenarios []sim.Scenario
 		for i, p := range paths {
 			scenarios = append(scenarios, sim.Scenario{
@@ -111,7 +111,7 @@ const visibleQueue = 3 * time.Millisecond
 
 func autoShare(s *sheet) error {
 	var visible, hidden []randomPath
-	for i := range sized(s, 120, 12) {
+	for i := range sized(s, 90, 12) {
 		p := drawPath(rand.New(rand.NewPCG(uint64(i), 2)), sized(s, 1000.0, 100))
 		if p.Queue > sim.BDPPackets(p.rate, visibleQueue) {
 			visible = append(visible, p)

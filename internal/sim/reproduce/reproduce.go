@@ -52,6 +52,7 @@ var experiments = []experiment{
 	{"bbr-share", "BBR: sharing a link", bbrShare},
 	{"auto-alone", "auto: alone on random paths", autoAlone},
 	{"auto-share", "auto: beside CUBIC on random paths", autoShare},
+	{"resume", "Careful Resume: objects on a path that was used before", carefulResume},
 }
 
 // List describes the experiments, one to a line.

@@ -1,0 +1,116 @@
+package paths
+
+import (
+	"sync"
+	"time"
+
+	"github.com/longhaul-proxy/longhaul/cc"
+)
+
+const (
+	// lifetime is how long a rate is believed. It is as long as new-CWV keeps an
+	// unused window (RFC 7661).
+	lifetime = 5 * time.Minute
+	// A round trip is counted in slotsPerRound parts. A flow's start and its jump
+	// are remembered for all the slots, since their effect takes a round trip to show.
+	slotsPerRound = 4
+	slots         = 7
+)
+
+// path is what is known of one. A nil path knows nothing.
+type path struct {
+	mu             sync.Mutex
+	sent, received meter
+}
+
+// meter measures one direction, over all the path's flows.
+type meter struct {
+	// rate is the most that a round trip has carried, as of savedAt, when it took rtt.
+	rate    cc.Rate
+	rtt     time.Duration
+	savedAt cc.Time
+	// recent divides round trips of span. It has the current slot first, which ends at slotEnd.
+	span    time.Duration
+	recent  [slots]slot
+	slotEnd cc.Time
+}
+
+type slot struct {
+	delivered cc.Bytes
+	starts    int
+	granted   cc.Rate
+}
+
+// samePath is RFC 9959's check of the RTT.
+func samePath(current, saved time.Duration) bool { return current > saved/2 && current <= 10*saved }
+
+// advance moves on to now. A flow with another path's RTT makes it start afresh.
+func (m *meter) advance(now cc.Time, rtt time.Duration) {
+	if !samePath(rtt, m.rtt) || now.Sub(m.slotEnd) > lifetime {
+		*m = meter{rtt: rtt, span: rtt, slotEnd: now}
+	}
+	for n := 0; now >= m.slotEnd; n++ {
+		if n == slots {
+			m.slotEnd, m.span = now, rtt // they are all empty by now
+		}
+		m.save(m.latestRate(), rtt)
+		copy(m.recent[1:], m.recent[:])
+		m.recent[0], m.slotEnd = slot{}, m.slotEnd.Add(max(m.span/slotsPerRound, 1))
+	}
+}
+
+// latestRate is that of the round trip which ends with the current slot.
+func (m *meter) latestRate() cc.Rate {
+	var delivered cc.Bytes
+	for _, s := range m.recent[:slotsPerRound] {
+		delivered += s.delivered
+	}
+	return cc.RateOf(delivered, m.span)
+}
+
+// save keeps the best rate. A lower one may only mean that the flows had less to
+// send, so it counts once the best is old.
+func (m *meter) save(rate cc.Rate, rtt time.Duration) {
+	age := m.slotEnd.Sub(m.savedAt)
+	if rate > 0 && (rate >= m.rate || age > lifetime || age > lifetime/2 && rate >= m.rate/2) {
+		m.rate, m.rtt, m.savedAt = rate, rtt, m.slotEnd
+	}
+}
+
+func (m *meter) saved(now cc.Time) cc.Rate {
+	if now.Sub(m.savedAt) > lifetime {
+		return 0
+	}
+	return m.rate
+}
+
+// with calls f on one of the path's meters, brought up to now.
+func (p *path) with(m *meter, now cc.Time, rtt time.Duration, f func(*meter)) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	m.advance(now, rtt)
+	f(m)
+}
+
+// known returns what the path has lately carried in a round trip, each way.
+func (p *path) known(now cc.Time, rtt time.Duration) (sent, received cc.Bytes) {
+	if p == nil || rtt <= 0 {
+		return 0, 0
+	}
+	p.with(&p.sent, now, rtt, func(m *meter) { sent = m.saved(now).Over(m.rtt) })
+	p.with(&p.received, now, rtt, func(m *meter) { received = m.saved(now).Over(m.rtt) })
+	return sent, received
+}
+
+// grant returns the rate that one new flow may jump to: an equal part among those
+// that start together, and no more than the others leave.
+func (m *meter) grant(now cc.Time) cc.Rate {
+	saved, starts := m.saved(now), 0
+	free := saved - m.latestRate()
+	for _, s := range m.recent {
+		free, starts = free-s.granted, starts+s.starts
+	}
+	granted := max(min(free, saved/cc.Rate(max(starts, 1))), 0)
+	m.recent[0].granted += granted
+	return granted
+}
