@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/longhaul-proxy/longhaul/config"
 	"github.com/longhaul-proxy/longhaul/internal/lab"
 	"github.com/longhaul-proxy/longhaul/internal/lab/demo"
 	"github.com/longhaul-proxy/longhaul/internal/units"
@@ -20,8 +21,9 @@ func newDemoCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Compare the kernel's TCP with longhaul on an emulated path",
-		Long: `Sends from one ordinary socket to another over an emulated WAN, first direct
-and then through the proxy with each algorithm, and checks every byte.
+		Long: `Sends from one ordinary socket to another over an emulated WAN, with a stock
+kernel, with a tuned one, and through the proxy with each algorithm. Each makes one
+long transfer and then sends objects on new connections. Every byte is checked.
 
 It needs root, and runs in network namespaces of its own that end with it.`,
 		Example: "  sudo longhaul demo --rtt 200ms --loss 1e-4 --algorithms stcp,bbr",
@@ -39,7 +41,7 @@ It needs root, and runs in network namespaces of its own that end with it.`,
 	f.Float64Var(&c.Loss, "loss", 1e-5, "the probability that a packet is lost")
 	f.Float64Var(&c.Reorder, "reorder", 0, "the probability that a packet arrives 2ms late")
 	f.Uint64Var(&c.Seed, "seed", 1, "decides which packets are lost or late")
-	f.StringSliceVar(&c.Algorithms, "algorithms", []string{"hstcp", "ctcp", "stcp", "nr-hstcp"}, "the proxy's algorithms to try")
+	f.StringSliceVar(&c.Algorithms, "algorithms", []string{config.AutoAlgorithm}, "the proxy's algorithms to try")
 	f.DurationVar(&c.Duration, "duration", 12*time.Second, "how long each transfer runs")
 	return cmd
 }

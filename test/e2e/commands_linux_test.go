@@ -32,8 +32,8 @@ func wantOutput(t *testing.T, cmd *exec.Cmd, patterns ...string) {
 func TestDemo(t *testing.T) {
 	t.Parallel()
 	patterns := []string{`20 Mbit/s, 10ms round trip`, `kernel cubic.*send up to \d`}
-	for _, sender := range []string{"direct cubic", "longhaul hstcp", "longhaul ctcp", "longhaul stcp", "longhaul nr-hstcp"} {
-		patterns = append(patterns, sender+` +[\d.]+ .bit/s +[\d.]+x +[\d.]+ .iB`)
+	for _, sender := range []string{"direct cubic", "direct bbr, tuned", "longhaul auto", "auto at both ends"} {
+		patterns = append(patterns, sender+` +[\d.]+ .bit/s +[\d.]+x +[\d.]+ .iB`, sender+` +(\d+ ms|over 1s)`)
 	}
 	wantOutput(t, exec.CommandContext(t.Context(), binary(t), "demo", "--rate", "20Mbit", "--rtt", "10ms", "--duration", "1s"), patterns...)
 }

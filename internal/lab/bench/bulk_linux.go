@@ -32,6 +32,14 @@ func (r *rig) moveBulk(ctx context.Context) error {
 		return err
 	}
 	defer context.AfterFunc(ctx, abort)()
+	var neighbour pair
+	if r.Case.Neighbour {
+		if neighbour.sender, neighbour.receiver, err = r.connectNeighbour(ctx); err != nil {
+			return err
+		}
+		defer lab.Abort(neighbour.sender)
+		defer lab.Abort(neighbour.receiver)
+	}
 	m, err := r.startMeter(pairs)
 	if err != nil {
 		return err
@@ -39,7 +47,7 @@ func (r *rig) moveBulk(ctx context.Context) error {
 	if r.Case.Workload == Bursts {
 		return r.sendBursts(ctx, m)
 	}
-	return r.stream(ctx, m)
+	return r.stream(ctx, m, neighbour)
 }
 
 // connect returns those that it could open, even with an error.
@@ -71,18 +79,25 @@ func (r *rig) connect(ctx context.Context) (pairs []pair, err error) {
 
 // stream reads the meter while the transfers still run, because a flow takes
 // its counters with it.
-func (r *rig) stream(ctx context.Context, m *meter) error {
+func (r *rig) stream(ctx context.Context, m *meter, neighbour pair) error {
 	ctx, stop := context.WithCancelCause(ctx)
 	var running sync.WaitGroup
 	defer running.Wait()
 	defer stop(nil)
-	transfers := make([]lab.Transfer, len(m.pairs))
-	for i, p := range m.pairs {
-		transfers[i].Duration = r.Duration + trialGrace
+	start := func(t *lab.Transfer, p pair) {
+		t.Duration = r.Duration + trialGrace
 		running.Go(func() {
-			_, err := transfers[i].Over(ctx, p.sender, p.receiver)
+			_, err := t.Over(ctx, p.sender, p.receiver)
 			stop(err)
 		})
+	}
+	transfers := make([]lab.Transfer, len(m.pairs))
+	for i, p := range m.pairs {
+		start(&transfers[i], p)
+	}
+	var beside lab.Transfer
+	if r.Case.Neighbour {
+		start(&beside, neighbour)
 	}
 	const sampleEvery = 250 * time.Millisecond
 	for left := r.Duration; left > 0; left = r.Duration - time.Since(m.start) {
@@ -98,6 +113,9 @@ func (r *rig) stream(ctx context.Context, m *meter) error {
 		moved += transfers[i].Received()
 	}
 	r.metrics[goodput] = float64(cc.RateOf(moved, time.Since(m.start)) / lab.Mbit)
+	if r.Case.Neighbour {
+		r.metrics[neighbourShare] = float64(cc.RateOf(beside.Received(), time.Since(m.start)) / r.Case.Rate)
+	}
 	return m.finish(ctx, moved)
 }
 

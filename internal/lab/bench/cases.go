@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/config"
 	"github.com/longhaul-proxy/longhaul/internal/lab"
 	"github.com/longhaul-proxy/longhaul/internal/sim/link"
 	"github.com/longhaul-proxy/longhaul/internal/units"
@@ -21,6 +22,7 @@ const (
 	Upload      Workload = "upload"      // the near host sends without end
 	Download    Workload = "download"    // the far host does, with a tuned kernel's BBR
 	Bursts      Workload = "bursts"      // the near host sends, idles and sends again
+	Objects     Workload = "objects"     // it sends objects, each on a new connection
 	Latency     Workload = "latency"     // one connect or one small request at a time
 	Connections Workload = "connections" // many clients connect, ask once and leave
 	AckCost     Workload = "ack-cost"    // the sender alone, in virtual time
@@ -40,11 +42,39 @@ type Case struct {
 	Queue   int           `json:"queue_packets,omitzero"`
 	Loss    float64       `json:"loss,omitzero"`
 	Reorder float64       `json:"reorder,omitzero"`
+	// Policed makes Rate that of a token bucket, on a link ten times as fast.
+	Policed bool `json:"policed,omitzero"`
+	// Unmerged has packets arrive one by one, as without receive offload.
+	Unmerged bool `json:"unmerged,omitzero"`
+	// Neighbour adds a tuned kernel's CUBIC flow, which no proxy takes.
+	Neighbour bool `json:"neighbour,omitzero"`
+
+	// BothEnds gives the far host a proxy too, in the trials that have one.
+	BothEnds bool `json:"both_ends,omitzero"`
+	// Object, if set, is sent once by each flow, in place of usualObjects.
+	Object cc.Bytes `json:"object_bytes,omitzero"`
+	// Later, if set, is what the path becomes after the first object.
+	Later LaterPath `json:"later,omitzero"`
 }
+
+// LaterPath is a changed bottleneck.
+type LaterPath struct {
+	Rate  cc.Rate `json:"bytes_per_second"`
+	Queue int     `json:"queue_packets"`
+}
+
+type sizedObject struct {
+	size   cc.Bytes
+	metric Metric
+}
+
+var usualObjects = []sizedObject{{mebibyte / 4, smallObjectTime}, {2 * mebibyte, midObjectTime}, {16 * mebibyte, largeObjectTime}}
 
 const (
 	mebibyte cc.Bytes = 1 << 20
 	gigabit           = 1000 * lab.Mbit
+	// stockSendBuffer is Linux's default. A lab's hosts would inherit the machine's.
+	stockSendBuffer = 4 * mebibyte
 )
 
 // Cases returns the whole matrix's. Unless a case is about its queue, that holds
@@ -54,6 +84,11 @@ func Cases() []Case {
 		c := Case{Name: name, Workload: Upload, Flows: 1, Rate: gigabit, RTT: 100 * time.Millisecond, Queue: 2000}
 		change(&c)
 		return c
+	}
+	slowed := func(queue int) func(*Case) {
+		return func(c *Case) {
+			c.Workload, c.BothEnds, c.Object, c.Later = Objects, true, 16*mebibyte, LaterPath{gigabit / 10, queue}
+		}
 	}
 	return []Case{
 		vary("clean", func(*Case) {}),
@@ -66,9 +101,22 @@ func Cases() []Case {
 		vary("satellite", func(c *Case) { c.Rate, c.RTT, c.Queue = gigabit/10, 600*time.Millisecond, 1200 }),
 		vary("shallow", func(c *Case) { c.Queue = 200 }),
 		vary("reorder", func(c *Case) { c.Reorder = 0.01 }),
+		vary("deep", func(c *Case) { c.Rate, c.RTT, c.Queue = gigabit/10, 50*time.Millisecond, 1600 }),
+		vary("10m", func(c *Case) { c.Rate, c.RTT, c.Queue = gigabit/100, 20*time.Millisecond, 20 }),
+		vary("5ms", func(c *Case) { c.RTT, c.Queue = 5*time.Millisecond, 400 }),
+		vary("lossy-100m", func(c *Case) { c.Rate, c.RTT, c.Queue, c.Loss = gigabit/10, 40*time.Millisecond, 300, 1e-2 }),
+		vary("policer", func(c *Case) { c.Rate, c.Policed = gigabit/10, true }),
+		vary("shared", func(c *Case) { c.Neighbour = true }),
+		vary("shared-100m", func(c *Case) { c.Rate, c.RTT, c.Queue, c.Neighbour = gigabit/10, 40*time.Millisecond, 80, true }),
+		vary("objects", func(c *Case) { c.Workload = Objects }),
+		vary("objects-both-ends", func(c *Case) { c.Workload, c.BothEnds = Objects, true }),
+		vary("objects-slowed", slowed(2000)),
+		vary("objects-slowed-shallow", slowed(200)),
+		vary("objects-crowd", func(c *Case) { c.Workload, c.BothEnds, c.Object, c.Flows = Objects, true, 2*mebibyte, 50 }),
 		vary("bursts", func(c *Case) { c.Workload, c.Burst, c.Idle = Bursts, 32*mebibyte, time.Second }),
 		vary("many-flows", func(c *Case) { c.Flows = 100 }),
 		vary("download", func(c *Case) { c.Workload = Download }),
+		vary("download-unmerged", func(c *Case) { c.Workload, c.Unmerged = Download, true }),
 		// Long enough for the cores to fall asleep between packets, as on a WAN.
 		vary("latency", func(c *Case) { c.Workload, c.RTT = Latency, 10*time.Millisecond }),
 		// Short enough that the path would allow 16,000 a second.
@@ -78,8 +126,15 @@ func Cases() []Case {
 }
 
 func (c Case) path() lab.Path {
-	return lab.Symmetric(link.Config{Rate: c.Rate, Delay: c.RTT / 2, Queue: c.Queue, Loss: c.Loss, Reorder: c.Reorder})
+	l := link.Config{Rate: c.Rate, Delay: c.RTT / 2, Queue: c.Queue, Loss: c.Loss, Reorder: c.Reorder}
+	if c.Policed {
+		l.Rate, l.Policer = 10*c.Rate, link.Policer{Rate: c.Rate, Burst: mebibyte}
+	}
+	return lab.Symmetric(l)
 }
+
+// firstObject is long enough to fill the path for a few round trips.
+func (c Case) firstObject() cc.Bytes { return max(6*c.bdp()/mebibyte, 1) * mebibyte }
 
 func (c Case) bdp() cc.Bytes { return c.Rate.Over(c.RTT) }
 
@@ -107,7 +162,22 @@ func (c Case) Description() string {
 	if c.Reorder > 0 {
 		text += fmt.Sprintf(", %g%% reordered", 100*c.Reorder)
 	}
+	for _, trait := range []struct {
+		has  bool
+		text string
+	}{
+		{c.Policed, "policed"}, {c.Unmerged, "unmerged"}, {c.Neighbour, "beside tuned CUBIC"}, {c.BothEnds, "a proxy at both ends"},
+		{c.Later.Rate > 0, fmt.Sprintf("then %s and queue %d", units.FormatRate(c.Later.Rate), c.Later.Queue)},
+	} {
+		if trait.has {
+			text += ", " + trait.text
+		}
+	}
 	switch {
+	case c.Object > 0:
+		text += fmt.Sprintf(", %d × %s on new connections", c.Flows, units.FormatSize(c.Object))
+	case c.Workload == Objects:
+		text += ", objects on new connections"
 	case c.Workload == Download:
 		text += ", receiving from a tuned kernel's BBR"
 	case c.Workload == Bursts:
@@ -134,13 +204,27 @@ const (
 	tunedBBR   Sender = "kernel-bbr-tuned"
 )
 
+// The proxy's default, and the same with "resume: false".
+const (
+	auto     Sender = config.AutoAlgorithm
+	coldAuto Sender = "auto-cold"
+)
+
 // Senders returns the whole matrix's, the kernel's first.
 func Senders() []Sender {
 	all := []Sender{stockCubic, tunedCubic, stockBBR, tunedBBR}
 	for _, a := range cc.Algorithms() {
 		all = append(all, Sender(a.Name))
 	}
-	return all
+	return append(all, coldAuto)
+}
+
+// algorithm is the proxy's.
+func (s Sender) algorithm() string {
+	if s == coldAuto {
+		return string(auto)
+	}
+	return string(s)
 }
 
 func (s Sender) tuned() bool { return s == tunedCubic || s == tunedBBR }

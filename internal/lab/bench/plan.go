@@ -40,6 +40,8 @@ const (
 	maxDuration  = time.Hour
 	// briefTrial gives thousands of samples of anything but a goodput.
 	briefTrial = 3 * time.Second
+	// objectsTrial is about what a trial of objects takes.
+	objectsTrial = 8 * time.Second
 	// trialOverhead is about what it takes to build a lab and start a proxy.
 	trialOverhead = 500 * time.Millisecond
 )
@@ -62,7 +64,9 @@ func (s Selection) Plan() (Plan, error) {
 	var plan Plan
 	for _, c := range cases {
 		columns, duration := s.columns(c, senders), s.Duration
-		if !c.bulk() {
+		if c.Workload == Objects {
+			duration = objectsTrial
+		} else if !c.bulk() {
 			duration = min(duration, briefTrial)
 		}
 		for seed := range s.seeds(c) {
@@ -105,7 +109,7 @@ func (s Selection) columns(c Case, senders []Sender) []Sender {
 		return keep(func(s Sender) bool { return slices.Contains(needed, s) })
 	case len(s.Senders) > 0, len(needed) == 0:
 		return senders
-	case s.All && c.Workload == Upload:
+	case s.All && (c.Workload == Upload || c.Workload == Objects):
 		return senders
 	case s.All:
 		// The near host's algorithm has no say in these, so one of each kind will do.
@@ -157,7 +161,7 @@ func (p Plan) String() string {
 				senders = append(senders, string(s.Sender))
 			}
 		}
-		fmt.Fprintf(&out, "%-12s %s\n%12s %d × %v: %s\n", c.Name, c.Description(), "", last.Seed, last.Duration, strings.Join(senders, ", "))
+		fmt.Fprintf(&out, "%-22s %s\n%22s %d × %v: %s\n", c.Name, c.Description(), "", last.Seed, last.Duration, strings.Join(senders, ", "))
 	}
 	return out.String()
 }

@@ -42,8 +42,8 @@ func TestPlansCoverEveryTarget(t *testing.T) {
 	}
 }
 
-func TestTheDefaultPlanTakesAQuarterOfAnHour(t *testing.T) {
-	if took := mustPlan(t, Selection{}).Estimate(); took < 10*time.Minute || took > 16*time.Minute {
+func TestTheDefaultPlanTakesAboutFortyMinutes(t *testing.T) {
+	if took := mustPlan(t, Selection{}).Estimate(); took < 35*time.Minute || took > 42*time.Minute {
 		t.Errorf("estimate = %v", took)
 	}
 }

@@ -31,8 +31,11 @@ func TestSmoke(t *testing.T) {
 	}
 	lossy := smallCase(Upload)
 	lossy.Flows, lossy.Loss = 3, 0.02
+	shared, objects := smallCase(Upload), smallCase(Objects)
+	shared.Name, shared.Neighbour = "shared", true
+	objects.Flows, objects.Object, objects.BothEnds, objects.Later = 2, mebibyte/2, true, LaterPath{10 * lab.Mbit, 100}
 	var plan Plan
-	for _, c := range []Case{lossy, smallCase(Download), smallCase(Bursts), smallCase(Latency), smallCase(Connections)} {
+	for _, c := range []Case{lossy, shared, objects, smallCase(Download), smallCase(Bursts), smallCase(Latency), smallCase(Connections)} {
 		for _, s := range []Sender{tunedCubic, "bbr"} {
 			plan = append(plan, Step{Case: c, Sender: s, Seed: 1, Duration: 700 * time.Millisecond})
 		}
@@ -72,6 +75,8 @@ func checkTrial(t *testing.T, step Step, got Metrics) {
 		want(requestTime, rtt, plenty)
 	case Connections:
 		want(connectRate, 1, 1000/(2*rtt))
+	case Objects:
+		want(objectTime, milliseconds(c.Later.Rate.TimeFor(2*c.Object)), plenty)
 	case Bursts:
 		want(delivered, float64(c.Burst), plenty)
 		want(burstTime, milliseconds(c.Rate.TimeFor(c.Burst)), plenty)
@@ -81,6 +86,9 @@ func checkTrial(t *testing.T, step Step, got Metrics) {
 		want(goodput, 0.01, float64(c.Rate/lab.Mbit))
 		want(queueDelay, 0, milliseconds(c.Rate.TimeFor(101*1500)))
 		want(machineCPU, 0, plenty)
+	}
+	if c.Neighbour {
+		want(neighbourShare, 0.001, 1)
 	}
 	if c.Loss > 0 {
 		want(resent, 1, got[delivered]/1000)
@@ -110,7 +118,7 @@ func TestAFailedTrialIsRecordedAndTheRunGoesOn(t *testing.T) {
 
 func TestAnInterruptedTrialLeavesNoFigure(t *testing.T) {
 	labtest.Require(t)
-	for _, w := range []Workload{Upload, Bursts, Latency, Connections} {
+	for _, w := range []Workload{Upload, Bursts, Objects, Latency, Connections} {
 		ctx, cancel := context.WithCancel(t.Context())
 		time.AfterFunc(300*time.Millisecond, cancel)
 		r, err := Runner{Progress: io.Discard}.Run(ctx, Plan{{Case: smallCase(w), Sender: stockCubic, Duration: time.Hour}})

@@ -21,6 +21,11 @@ type column struct {
 
 var columns = []column{
 	{goodput, "Mbit/s", 0, true},
+	{neighbourShare, "neighbour's share", 2, true},
+	{objectTime, "object ms", 0, true},
+	{smallObjectTime, "256 KiB ms", 0, true},
+	{midObjectTime, "2 MiB ms", 0, true},
+	{largeObjectTime, "16 MiB ms", 0, true},
 	{burstTime, "burst ms", 0, false},
 	{connectTime, "connect ms", 2, true},
 	{requestTime, "request ms", 2, true},

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"math"
 	"slices"
+
+	"github.com/longhaul-proxy/longhaul/internal/units"
 )
 
 // reader returns a sender's median in a target's case.
@@ -66,6 +68,7 @@ func targets() (all []target) {
 			atMost(0.5, lossy, "bbr / tuned BBR, queue drops", ratio(queueDrops, "bbr", tunedBBR)),
 		)
 	}
+	all = slices.Concat(all, autoTargets(), objectTargets())
 	return append(all,
 		atLeast(0.8, "10g", "stcp / tuned BBR", ratio(goodput, "stcp", tunedBBR)),
 		atMost(0.25, "clean", "cores per Gbit/s, sending", plain("stcp", proxyCPU)),
@@ -86,6 +89,47 @@ func targets() (all []target) {
 			return math.Floor(1000 * read("bbr", ackAllocs))
 		}),
 	)
+}
+
+// autoTargets hold the default to the best kernel on every path with one flow.
+func autoTargets() (all []target) {
+	for _, c := range Cases() {
+		switch {
+		case c.Workload != Upload || c.Flows > 1:
+		case c.Neighbour:
+			all = append(all, atLeast(0.25, c.Name, "CUBIC's share beside auto", plain(auto, neighbourShare)))
+		case c.Name == "10g":
+			all = append(all, atLeast(0.97, c.Name, "auto / tuned BBR", ratio(goodput, auto, tunedBBR)))
+		case c.Loss > 0 || c.bdp() > stockSendBuffer: // stock CUBIC is far behind
+			all = append(all, atLeast(0.95, c.Name, "auto / tuned BBR", ratio(goodput, auto, tunedBBR)))
+		default:
+			all = append(all, atLeast(0.95, c.Name, "auto / best of stock CUBIC and tuned BBR", ratio(goodput, auto, stockCubic, tunedBBR)))
+		}
+	}
+	return append(all,
+		atMost(0.25, "many-flows", "auto, cores per Gbit/s", plain(auto, proxyCPU)),
+		atMost(0.4, "satellite", "auto, cores per Gbit/s", plain(auto, proxyCPU)),
+		atMost(0.4, "download-unmerged", "auto, cores per Gbit/s", plain(auto, proxyCPU)),
+	)
+}
+
+func objectTargets() (all []target) {
+	for _, c := range []struct {
+		name   string
+		bounds [3]float64
+	}{{"objects", [3]float64{0.8, 0.8, 0.95}}, {"objects-both-ends", [3]float64{0.6, 0.4, 0.45}}} {
+		for i, object := range usualObjects {
+			what := "auto / tuned BBR, time for " + units.FormatSize(object.size)
+			all = append(all, atMost(c.bounds[i], c.name, what, ratio(object.metric, auto, tunedBBR)))
+		}
+	}
+	for _, name := range []string{"objects-slowed", "objects-slowed-shallow", "objects-crowd"} {
+		all = append(all,
+			atMost(1, name, "auto / a cold start, time", ratio(objectTime, auto, coldAuto)),
+			atMost(1, name, "auto / tuned BBR, queue drops", ratio(queueDrops, auto, tunedBBR)),
+		)
+	}
+	return all
 }
 
 // neededSenders returns those that the targets read in a case, some repeatedly.

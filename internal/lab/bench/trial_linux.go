@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"os"
 	"regexp"
 	"strings"
 	"time"
@@ -15,8 +16,6 @@ import (
 )
 
 const (
-	// stockSendBuffer is Linux's default. A lab's hosts would inherit the machine's.
-	stockSendBuffer = 4 * mebibyte
 	// trialGrace is how long a trial may overrun before it counts as stuck.
 	trialGrace = time.Minute
 	// settleTime lets a proxy finish starting before its idle memory is read.
@@ -29,9 +28,9 @@ type rig struct {
 	Step
 	lab       *lab.Lab
 	near, far *lab.Host
-	// proxy is nil in the kernel's columns.
-	proxy   *lab.Proxy
-	metrics Metrics
+	// proxy is nil in the kernel's columns, and farProxy unless the case has both.
+	proxy, farProxy *lab.Proxy
+	metrics         Metrics
 }
 
 func measure(ctx context.Context, binary string, step Step) (Metrics, error) {
@@ -45,6 +44,9 @@ func measure(ctx context.Context, binary string, step Step) (Metrics, error) {
 	r := &rig{Step: step, lab: l, near: l.Near.Host(), far: l.Far.Host(), metrics: Metrics{}}
 	if err := errors.Join(r.tune(r.near, step.Sender), r.tune(r.far, tunedBBR)); err != nil {
 		return nil, err
+	}
+	if step.Case.Unmerged {
+		l.WAN.SetHook(func(lab.Direction, lab.Packet) bool { return true })
 	}
 	if !step.Sender.proxied() {
 		return r.metrics, r.work(ctx)
@@ -77,6 +79,8 @@ func (r *rig) tune(h *lab.Host, as Sender) error {
 
 func (r *rig) work(ctx context.Context) error {
 	switch r.Case.Workload {
+	case Objects:
+		return r.putObjects(ctx)
 	case Latency:
 		return r.timeRequests(ctx)
 	case Connections:
@@ -87,14 +91,31 @@ func (r *rig) work(ctx context.Context) error {
 }
 
 func (r *rig) startProxy(ctx context.Context, binary string) (err error) {
-	flags := append(r.lab.Far.RemoteFlags(), "--algorithm", string(r.Sender), "--memory-limit", fmt.Sprint(r.Case.memoryLimit()))
-	if r.proxy, err = r.near.StartProxy(ctx, binary, flags...); err != nil {
+	if r.proxy, err = r.startProxyOn(ctx, r.near, r.lab.Far, binary); err != nil {
 		return err
+	}
+	if r.Case.BothEnds {
+		if r.farProxy, err = r.startProxyOn(ctx, r.far, r.lab.Near, binary); err != nil {
+			return err
+		}
 	}
 	time.Sleep(settleTime)
 	usage, err := r.proxy.Usage()
 	r.metrics[idleMemory] = mebibytes(usage.Resident)
 	return err
+}
+
+// startProxyOn gives it one route, to the other site's IPv4 addresses.
+func (r *rig) startProxyOn(ctx context.Context, h *lab.Host, other *lab.Site, binary string) (*lab.Proxy, error) {
+	const name = "/policy.yaml"
+	route := fmt.Sprintf("remote: %v, algorithm: %s", other.Prefixes[lab.IPv4], r.Sender.algorithm())
+	if r.Sender == coldAuto {
+		route += ", resume: false"
+	}
+	if err := os.WriteFile(h.StateDir()+name, fmt.Appendf(nil, "version: 1\nroutes: [{%s}]\n", route), 0o600); err != nil {
+		return nil, err
+	}
+	return h.StartProxy(ctx, binary, "--config", lab.ProxyStateDir+name, "--memory-limit", fmt.Sprint(r.Case.memoryLimit()))
 }
 
 // inspectProxy takes the peak of its memory, and keeps transfers that went
@@ -112,10 +133,11 @@ func (r *rig) inspectProxy(ctx context.Context) error {
 	if declined := regexp.MustCompile(`(?m)^longhaul_flows_declined_total.* [1-9].*$`).Find(page); declined != nil {
 		return fmt.Errorf("the proxy sent connections direct: %s", declined)
 	}
-	switch carried := regexp.MustCompile(`(?m)^longhaul_flows_opened_total\{.*algorithm="` + string(r.Sender) + `".* [1-9]`).Match(page); {
-	case r.Case.bulk() && !carried:
+	large := r.Case.bulk() || r.Case.Workload == Objects
+	switch carried := regexp.MustCompile(`(?m)^longhaul_flows_opened_total\{.*algorithm="` + r.Sender.algorithm() + `".* [1-9]`).Match(page); {
+	case large && !carried:
 		return fmt.Errorf("the proxy carried no connection with %s", r.Sender)
-	case !r.Case.bulk() && carried:
+	case !large && carried:
 		return errors.New("the proxy took small connections out of the kernel")
 	}
 	return nil

@@ -3,6 +3,7 @@ package demo
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
@@ -21,7 +22,7 @@ type Config struct {
 	Loss, Reorder float64
 	Seed          uint64
 
-	// Algorithms each get one transfer, after the direct one.
+	// Algorithms each get one transfer, after the kernel's two.
 	Algorithms []string
 	// Duration is that of each transfer.
 	Duration time.Duration
@@ -29,6 +30,11 @@ type Config struct {
 
 func (c Config) path() lab.Path {
 	return lab.Symmetric(link.Config{Rate: c.Rate, Delay: c.RTT / 2, Queue: c.Queue, Loss: c.Loss, Reorder: c.Reorder})
+}
+
+// objects returns the sizes that the path could carry in half of a transfer's time.
+func (c Config) objects() []cc.Bytes {
+	return slices.DeleteFunc([]cc.Bytes{256 << 10, 2 << 20, 16 << 20}, func(size cc.Bytes) bool { return size > c.Rate.Over(c.Duration/2) })
 }
 
 func (c Config) validate() error {

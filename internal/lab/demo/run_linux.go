@@ -10,19 +10,44 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/longhaul-proxy/longhaul/cc"
 	"github.com/longhaul-proxy/longhaul/internal/lab"
 	"github.com/longhaul-proxy/longhaul/proxy"
 )
 
-// kernelAlgorithm is Linux's default. The application asks for it on every
-// run, because a machine may default to another.
+// kernelAlgorithm is Linux's default. The application asks for it on every run but
+// the tuned kernel's, because a machine may default to another.
 const kernelAlgorithm = "cubic"
 
-// direct stands in for an algorithm on the run without the proxy.
-const direct = ""
+// contender is how the near host sends.
+type contender struct {
+	name string
+	// algorithm is the proxy's, or empty if there is none.
+	algorithm       string
+	tuned, bothEnds bool
+}
 
-// Run transfers once direct and once with each algorithm, and reports to out.
+func (c Config) contenders() []contender {
+	all := []contender{{name: "direct " + kernelAlgorithm}, {name: "direct bbr, tuned", tuned: true}}
+	for _, algorithm := range c.Algorithms {
+		all = append(all, contender{name: "longhaul " + algorithm, algorithm: algorithm})
+	}
+	if len(c.Algorithms) > 0 {
+		all = append(all, contender{name: c.Algorithms[0] + " at both ends", algorithm: c.Algorithms[0], bothEnds: true})
+	}
+	return all
+}
+
+func (who contender) socketOption() lab.SocketOption {
+	if who.tuned {
+		return lab.Congestion("bbr")
+	}
+	return lab.Congestion(kernelAlgorithm)
+}
+
+// Run gives a stock kernel, a tuned one and each algorithm their turn, and reports to out.
 func Run(ctx context.Context, c Config, out io.Writer) error {
 	if err := c.validate(); err != nil {
 		return err
@@ -32,17 +57,19 @@ func Run(ctx context.Context, c Config, out io.Writer) error {
 		return err
 	}
 	var rows []row
-	for _, algorithm := range append([]string{direct}, c.Algorithms...) {
-		r, err := measure(ctx, c, algorithm, s)
-		if err != nil {
-			s.endProgress()
-			if ctx.Err() != nil {
-				return errors.New("interrupted")
-			}
-			return fmt.Errorf("%s: %w", r.sender, err)
+	for _, who := range c.contenders() {
+		r, err := measure(ctx, c, who, s)
+		s.endProgress()
+		switch {
+		case err == nil:
+			rows = append(rows, r)
+		case ctx.Err() != nil:
+			return errors.New("interrupted")
+		case who.tuned && errors.Is(err, unix.ENOENT):
+			fmt.Fprintf(out, "%-18s this kernel has no BBR\n", who.name)
+		default:
+			return fmt.Errorf("%s: %w", who.name, err)
 		}
-		s.finished(r)
-		rows = append(rows, r)
 	}
 	return s.summarize(rows)
 }
@@ -85,34 +112,48 @@ func growReceiver(h *lab.Host, needed cc.Bytes) error {
 	return h.Sysctl(fmt.Sprint("net.ipv4.tcp_rmem=4096 131072 ", needed))
 }
 
-// measure runs one transfer in a lab of its own, so that each starts with
-// empty queues and meets the same run of random losses.
-func measure(ctx context.Context, c Config, algorithm string, s *screen) (row, error) {
-	r := row{sender: "direct " + kernelAlgorithm}
+// prepare sets the hosts up, and returns the near one's proxy if it has one.
+func prepare(ctx context.Context, c Config, who contender, l *lab.Lab) (*lab.Proxy, error) {
+	if err := growReceiver(l.Far.Host(), c.receiveBuffer()); err != nil {
+		return nil, err
+	}
+	if who.tuned {
+		sendBuffer := min(max(2*c.receiveBuffer(), 128<<20), math.MaxInt32)
+		return nil, l.Near.Host().Sysctl(fmt.Sprint("net.ipv4.tcp_wmem=4096 16384 ", sendBuffer), "net.ipv4.tcp_slow_start_after_idle=0")
+	}
+	if who.algorithm == "" {
+		return nil, nil
+	}
+	if who.bothEnds {
+		if _, err := l.Far.Edge.StartProxy(ctx, c.Binary, append(l.Near.RemoteFlags(), "--algorithm", who.algorithm)...); err != nil {
+			return nil, err
+		}
+	}
+	return l.Near.Edge.StartProxy(ctx, c.Binary, append(l.Far.RemoteFlags(), "--algorithm", who.algorithm)...)
+}
+
+// measure runs a long transfer and then the objects, in a lab of their own, so that
+// each contender starts with empty queues and meets the same run of random losses.
+func measure(ctx context.Context, c Config, who contender, s *screen) (row, error) {
+	r := row{sender: who.name}
 	l, err := lab.New(lab.Config{Path: c.path(), Seed: c.Seed})
 	if err != nil {
 		return r, err
 	}
 	defer l.Close()
-	if err := growReceiver(l.Far.Host(), c.receiveBuffer()); err != nil {
+	p, err := prepare(ctx, c, who, l)
+	if err != nil {
 		return r, err
 	}
-	var p *lab.Proxy
-	if algorithm != direct {
-		r.sender = "longhaul " + algorithm
-		if p, err = l.Near.Edge.StartProxy(ctx, c.Binary, append(l.Far.RemoteFlags(), "--algorithm", algorithm)...); err != nil {
-			return r, err
-		}
-	}
 
-	sender, receiver, err := l.Near.Host().Connect(ctx, l.Far.Host(), lab.IPv4, lab.Congestion(kernelAlgorithm))
+	sender, receiver, err := l.Near.Host().Connect(ctx, l.Far.Host(), lab.IPv4, who.socketOption())
 	if err != nil {
 		return r, err
 	}
 	defer sender.Close()
 	defer receiver.Close()
 	if p != nil {
-		if err := confirmCapture(ctx, p, algorithm); err != nil {
+		if err := confirmCapture(ctx, p, who.algorithm); err != nil {
 			return r, err
 		}
 	}
@@ -121,11 +162,33 @@ func measure(ctx context.Context, c Config, algorithm string, s *screen) (row, e
 	stop := watch(transfer, r.sender, s)
 	r.result, err = transfer.Over(ctx, sender, receiver)
 	stop()
-	r.wan = l.WAN.Counters(lab.Out)
+	if r.wan = l.WAN.Counters(lab.Out); err == nil {
+		s.finished(r)
+		r.objects, err = putObjects(ctx, c, who, l)
+	}
 	if err != nil && p != nil {
 		err = fmt.Errorf("%w\nthe proxy's log:\n%s", err, p.Output())
 	}
 	return r, err
+}
+
+// putObjects returns the time of each, up to the first that takes longer than the long transfer.
+func putObjects(ctx context.Context, c Config, who contender, l *lab.Lab) (times []time.Duration, err error) {
+	// Let the transfer's last packets leave the path.
+	time.Sleep(min(2*c.RTT+c.Rate.TimeFor(cc.Bytes(c.Queue)*1500), c.Duration))
+	for _, size := range c.objects() {
+		limited, cancel := context.WithTimeout(ctx, c.Duration)
+		took, err := l.Near.Host().Put(limited, l.Far.Host(), size, who.socketOption())
+		tooSlow := errors.Is(limited.Err(), context.DeadlineExceeded)
+		if cancel(); err != nil {
+			if tooSlow {
+				break
+			}
+			return nil, err
+		}
+		times = append(times, took)
+	}
+	return times, nil
 }
 
 // confirmCapture keeps a connection that went direct from passing as the proxy's.

@@ -22,6 +22,8 @@ type row struct {
 	sender string
 	result lab.Result
 	wan    link.Counters
+	// objects has the times of those that did not take too long.
+	objects []time.Duration
 }
 
 // screen writes the demo's report. On a terminal, the current transfer's line
@@ -46,6 +48,7 @@ func (s *screen) introduce(sendBuffer, receiveBuffer cc.Bytes) {
 	fmt.Fprintf(s.out, "\nSockets: kernel %s, this host's buffers (send up to %s, receive %s)\n",
 		kernelAlgorithm, units.FormatSize(sendBuffer), units.FormatSize(receiveBuffer))
 	fmt.Fprintf(s.out, "Each run is the same program sending for %v, slow start included.\n", c.Duration)
+	fmt.Fprintln(s.out, "The tuned kernel has BBR, a large send buffer, and no slow start after idle.")
 	if needed := c.receiveBuffer(); receiveBuffer < needed {
 		fmt.Fprintf(s.out, "No sender can fill this path against that receive buffer, so in every run\n"+
 			"the far host's net.ipv4.tcp_rmem is raised to %s.\n", units.FormatSize(needed))
@@ -90,6 +93,29 @@ func (s *screen) summarize(rows []row) error {
 		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%d\t%d\n", r.sender, units.FormatRate(r.result.Rate()), ratio,
 			units.FormatSize(r.result.Bytes), r.wan.RandomDrops, r.wan.QueueDrops)
 	}
+	s.listObjects(table, rows)
 	fmt.Fprintln(table, "\nEvery byte received matched the byte sent.")
 	return table.Flush()
+}
+
+func (s *screen) listObjects(table io.Writer, rows []row) {
+	sizes := s.config.objects()
+	if len(sizes) == 0 {
+		return
+	}
+	fmt.Fprint(table, "\nThen objects, each on a new connection, from the connect to the reply:\n\nSENDER")
+	for _, size := range sizes {
+		fmt.Fprint(table, "\t", units.FormatSize(size))
+	}
+	for _, r := range rows {
+		fmt.Fprint(table, "\n", r.sender)
+		for i := range sizes {
+			if i < len(r.objects) {
+				fmt.Fprintf(table, "\t%d ms", r.objects[i].Milliseconds())
+			} else {
+				fmt.Fprint(table, "\tover ", s.config.Duration)
+			}
+		}
+	}
+	fmt.Fprintln(table)
 }
