@@ -252,3 +252,22 @@ func TestFilledHoleIsMovedInSteps(t *testing.T) {
 		}
 	}
 }
+
+func TestWindowOffersNothingThatWouldBeDropped(t *testing.T) {
+	r := newRig(t)
+	d := r.startDownload(1)
+	d.run(10, modestFlight)
+	read := d.sent
+	d.pause()
+	d.run(10, modestFlight)
+	d.app.window = 100
+	d.app.ack(read)
+	others := r.budget.free() + minCapacity
+	r.budget.used += others
+	defer func() { r.budget.used -= others }()
+	d.app.window = 0
+	d.app.ack(read + 8*1448)
+	if d.run(10, modestFlight); r.dropped[dropMemory] > 0 || d.window > 0 {
+		t.Errorf("%d packets were dropped, and the window is %d", r.dropped[dropMemory], d.window)
+	}
+}

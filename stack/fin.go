@@ -23,7 +23,7 @@ const (
 //
 //	           receiveFIN                completeStream          acknowledgeFIN
 //	streamOpen ---------> finOutOfOrder --------------> finHeld --------------> finAcknowledged
-//	           <---------                                  | blockFIN                  ^
+//	           <---------                                  ^ blockFIN, unblockFIN      ^
 //	           discardFIN                                  +-------> finBlocked -------+
 type streamState int
 
@@ -76,7 +76,7 @@ func (l *leg) receiveFIN(now cc.Time, at sender.Seq) {
 			return // settleFIN holds it, and nothing is to be said yet
 		}
 	}
-	l.ack.due = true
+	l.ack.due = l.ack.due || in.state == finAcknowledged || !l.other.silent()
 	if in.state == finAcknowledged {
 		in.duplicateAt = now
 	}
@@ -105,6 +105,8 @@ func (l *leg) completeStream(now cc.Time) {
 
 func (l *leg) blockFIN() { l.in.state = finBlocked }
 
+func (l *leg) unblockFIN() { l.in.state, l.ack.due = finHeld, true }
+
 func (l *leg) acknowledgeFIN(now cc.Time) {
 	l.endpoint.Deliver(now, wire.FIN|wire.ACK, l.in.origin.number(l.in.received), nil, nil)
 	l.in.state, l.in.acknowledged, l.ack.due = finAcknowledged, l.in.received, true
@@ -120,6 +122,9 @@ func (l *leg) holdFIN(now cc.Time) cc.Time {
 		l.blockFIN()
 	}
 	if sink.silent() {
+		if l.in.state == finBlocked && sink.out.sndWnd > 0 {
+			l.unblockFIN()
+		}
 		return never // its sender's own timers decide
 	}
 	// One long pause does not count as delivering.

@@ -47,6 +47,8 @@ const (
 // Each end then has exactly what the other believes it has, and we can go.
 type leaving struct {
 	reason Left // empty until it begins
+	// over is set for our last segments, which must acknowledge nothing new.
+	over bool
 	// since is when both windows were last shut.
 	since cc.Time
 	// lastWords is how far each end may send even so. One that answers and at once
@@ -183,6 +185,7 @@ func (c *connection) owes() bool {
 }
 
 func (c *connection) leaveNow(now cc.Time) {
+	c.leaving.over = true
 	for _, l := range c.legs {
 		l.showRealWindow(now)
 	}

@@ -53,7 +53,7 @@ func (l *leg) receiveControl(now cc.Time, seg *wire.Segment) (reset bool) {
 		return false
 	}
 	// The end may or may not count what we have not acknowledged, its FIN included.
-	if last := l.in.received; start >= l.ack.shown && (start <= last || l.in.complete() && start == last+1) {
+	if last := l.in.received; start == l.ack.shown || start == last || l.in.complete() && start == last+1 {
 		start = max(last, l.in.rcvNxt())
 	}
 	l.readAll()

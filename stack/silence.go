@@ -46,21 +46,24 @@ func (l *leg) relay(now cc.Time, p *wire.Packet) {
 	if p.Has(wire.FIN) {
 		end++
 	}
-	// A stray segment is far from where the stream stands.
-	if end == start || end <= in.rcvNxt() || start > max(l.window.edge, sink.out.sweep.relayedTo).Add(minCapacity) {
+	// Its acknowledgment may be of data that went round us, and it may be past our
+	// window. In all else it must be acceptable.
+	s, sndUna := &sink.out.sweep, l.sender.Acknowledged()
+	stray := !p.Has(wire.ACK) || l.out.origin.offset(p.Ack, sndUna) < sndUna.Add(-l.out.maxSndWnd) ||
+		l.failsPAWS(now, &p.Segment) || start > max(l.window.edge, s.relayedTo).Add(minCapacity)
+	if stray || end == start || end <= in.rcvNxt() {
 		return
 	}
-	sink.out.sweep.relayedTo, sink.resync.reach = max(sink.out.sweep.relayedTo, end), max(sink.resync.reach, end)
+	s.pastWindow += max(0, end.Sub(max(start, s.relayedTo, l.window.edge)))
+	s.relayedTo, sink.resync.reach = max(s.relayedTo, end), max(sink.resync.reach, end)
 	sink.sender.Retry(now)
 	l.conn.forward(l.side, p)
 }
 
-// answeredDirectly reports whether the end sends well past any window of ours. Only an
-// acknowledgment from the other end can have let it, and TCP takes a window only
+// answeredDirectly reports whether the end has sent much past any window of ours. Only
+// an acknowledgment from the other end can have let it, and TCP takes a window only
 // from one that is as new as ours. So the other end has all that we acknowledged.
-func (l *leg) answeredDirectly() bool {
-	return l.other.out.sweep.relayedTo > l.window.edge.Add(2*minCapacity)
-}
+func (l *leg) answeredDirectly() bool { return l.other.out.sweep.pastWindow > 2*minCapacity }
 
 // sweep is the sending, without waiting for acknowledgments, of all that an end which
 // is out of touch may lack. It happens once in a silence.
@@ -69,7 +72,9 @@ type sweep struct {
 	next     sender.Seq
 	resumeAt cc.Time
 	// relayedTo is how far the other end's own packets have been passed on.
-	relayedTo sender.Seq
+	// So much of them lay past our window.
+	relayedTo  sender.Seq
+	pastWindow cc.Bytes
 }
 
 // sweepOn sends what is due of a sweep, and returns when there will be more.
@@ -78,7 +83,7 @@ func (l *leg) sweepOn(now cc.Time) cc.Time {
 	// An end that we hear from has no other way to answer.
 	if !l.outOfTouch() || l.endHasReset() || s.resumeAt != never && l.in.heardAt.Add(l.sweepPause()) > s.resumeAt {
 		if !l.silent() {
-			s.resumeAt = never
+			*s = sweep{}
 		}
 		return never
 	}

@@ -75,7 +75,7 @@ func (l *leg) receiveRepeat(now cc.Time) {
 
 // settleAcknowledgment decides how much of the end's stream we acknowledge.
 func (l *leg) settleAcknowledgment(now cc.Time) {
-	if in := &l.in; in.acknowledged < in.received {
+	if in := &l.in; in.acknowledged < in.received && !l.conn.leaving.over {
 		delivered := min(l.other.sender.Acknowledged(), in.received)
 		in.acknowledged = max(in.acknowledged, delivered, l.vouchedFor(now))
 	}

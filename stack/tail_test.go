@@ -1,6 +1,7 @@
 package stack
 
 import (
+	"slices"
 	"testing"
 	"time"
 
@@ -170,5 +171,58 @@ func TestSweepSendsOnceWhatASilentPeerMayLack(t *testing.T) {
 		if tailProbe := 1; copies[i] < 1 || copies[i] > 1+tailProbe {
 			t.Fatalf("byte %d of %d was sent %d times in the silence", i, at, copies[i])
 		}
+	}
+}
+
+func TestBlockedFINTimesOutOnceThePeerIsSilent(t *testing.T) {
+	r := newRig(t).connect()
+	r.app.send(r.app.segment(finAck, 0, 0, stream(0, 9000)))
+	r.peer.stopReading()
+	r.peer.window = 0xffff
+	r.peer.ack(4000)
+	r.wait(time.Minute)
+	sent := r.app.take()
+	if !slices.ContainsFunc(sent, func(p wire.Packet) bool { return p.Window > 0 && p.Seq == r.app.otherISN+1 }) {
+		t.Error("the window stays shut")
+	}
+	r.app.send(r.app.segment(finAck, 9000, 0, nil))
+	r.app.expect(wire.ACK, -1, 9000, 0) // a probe, which is no answer
+}
+
+func TestOnlyAStreamPastOurWindowCancelsADebt(t *testing.T) {
+	r := newRig(t).connect()
+	r.app.push(0, 9000)
+	r.wait(5 * time.Second)
+	for i := range 5 {
+		r.app.write((1+i)*100_000, 1)
+		r.app.send(r.app.segment(0, 9000+i*60_000, 0, stream(9000+i*60_000, 60_000)))
+	}
+	r.wait(time.Second)
+	r.wantEnding()
+	for i := range 5 {
+		r.app.write(500_001+i*60_000, 60_000)
+	}
+	r.wait(time.Second)
+	r.wantEnding(LeftDetour)
+}
+
+func TestLastSegmentAcknowledgesNothingNew(t *testing.T) {
+	r := newRig(t).connect()
+	r.app.push(0, 9000)
+	r.flow().Leave(LeftStop)
+	r.wait(0)
+	r.now = r.now.Add(slowAckDelay)
+	if reset := r.flow().Abort(nil); reset || r.app.acknowledged() > 0 {
+		t.Error("a flow that was owed nothing is not given back as it was")
+	}
+}
+
+func TestResetWithinHeldDataIsChallenged(t *testing.T) {
+	r := newRig(t).connect()
+	r.wait(time.Second)
+	r.peer.push(0, 30_000)
+	r.peer.send(r.peer.segment(wire.RST, 12_345, 0, nil))
+	if state := r.flow().Status().State; state != Established {
+		t.Errorf("the flow is in state %d", state)
 	}
 }

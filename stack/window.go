@@ -100,7 +100,8 @@ func (l *leg) wantedWindow(now cc.Time) cc.Bytes {
 func (l *leg) windowForDemand(now cc.Time) cc.Bytes {
 	sink, capacity := l.other, l.capacity()
 	unsent := sink.sender.Unsent()
-	wanted := max(l.affordable(capacity-unsent), l.window.demand.trickleEdge.Sub(l.in.received))
+	trickle := min(l.window.demand.trickleEdge.Sub(l.in.received), l.engine.budget.free())
+	wanted := max(l.affordable(capacity-unsent), trickle)
 	least := min(windowStep, capacity/2)
 	if unsent == 0 || now.Sub(l.in.dataAt) >= stepPatience {
 		least = min(l.sender.MSS(), minWindow)
@@ -186,7 +187,7 @@ func (l *leg) windowDeadline(now cc.Time) cc.Time {
 	case l.in.complete() || l.shutForLeaving() || !l.blocked():
 	case now.Sub(l.in.dataAt) < stepPatience:
 		return l.in.dataAt.Add(stepPatience)
-	case l.window.shut && sink.Drained() && l.window.shortage.active:
+	case l.window.shut && l.window.shortage.active && (sink.Drained() || l.window.demand.trickleEdge > l.in.received.Add(minWindow)):
 		return now.Add(memoryCheck)
 	}
 	return never
