@@ -144,3 +144,18 @@ func TestStrayFINAheadOfTheStreamIsForgotten(t *testing.T) {
 		})
 	}
 }
+
+func TestPortsStayInUseWhileAResetFlowDelivers(t *testing.T) {
+	r := newRig(t).connect()
+	r.app.write(0, 10)
+	r.app.send(r.app.segment(wire.RST|wire.ACK, 10, 0, nil))
+	r.peer.take()
+	r.app.isn += 1 << 20
+	r.app.send(r.app.syn(wire.SYN))
+	r.peer.expectNothing()
+	r.wait(2 * abortPatience)
+	r.peer.take()
+	if r.app.send(r.app.syn(wire.SYN)); !r.peer.got(wire.SYN) {
+		t.Error("the repeated SYN does not get through")
+	}
+}

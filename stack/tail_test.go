@@ -226,3 +226,15 @@ func TestResetWithinHeldDataIsChallenged(t *testing.T) {
 		t.Errorf("the flow is in state %d", state)
 	}
 }
+
+func TestOutageAfterTheTailIsReleasedEndsInAReset(t *testing.T) {
+	r := newRig(t).connect()
+	r.app.push(0, 9000)
+	r.wait(150 * time.Millisecond)
+	r.app.push(9000-int(longTail), int(longTail))
+	r.peer.ack(1448)
+	if r.wait(20 * time.Minute); !r.app.got(wire.RST) {
+		t.Error("the application was not reset")
+	}
+	r.wantEnding(sender.ErrTimeout)
+}

@@ -225,7 +225,7 @@ func TestFlowControl(t *testing.T) {
 			c.allow(patience)
 			w.see("%s", outcome(lab.NewStream(0).Send(c, 256*MiB)))
 		}, smallBuffers...)},
-		scenario{name: "user timeout on a slow but healthy path", slow: true, want: "262144 EOF; thanks then EOF", run: onConnection(slowUpload)},
+		scenario{name: "user timeout on a slow but healthy path", slow: true, want: "196608 EOF; thanks then EOF", run: onConnection(slowUpload)},
 		scenario{name: "tiny receive buffer", want: "ok", run: onConnection(func(w *world, c, s socket) {
 			w.see("%s", exchange(c, s, 32*KiB))
 		}, socketOption(unix.SO_RCVBUF, 2048))},
@@ -242,13 +242,14 @@ func resumeAfterStall(w *world, c, s socket, stalled func()) {
 	w.see("%v %s", n == sent, end)
 }
 
-// slowUpload takes longer than the sender's user timeout, but always makes progress.
+// slowUpload takes longer than the sender's user timeout for each offloaded packet, but
+// always makes progress.
 func slowUpload(w *world, c, s socket) {
-	w.WAN.SetPath(lab.NewPath(lab.Mbit/5, 20*ms, 10, 0))
+	w.WAN.SetPath(lab.NewPath(lab.Mbit/10, 20*ms, 4, 0))
 	c.set(tcpOption(unix.TCP_USER_TIMEOUT, 4000))
 	c.allow(patience)
 	go func() {
-		if lab.NewStream(0).Send(c, 256*KiB) == nil {
+		if lab.NewStream(0).Send(c, 192*KiB) == nil {
 			_ = c.CloseWrite()
 		}
 	}()

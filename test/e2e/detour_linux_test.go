@@ -24,6 +24,12 @@ func bothWays(fault func(*world)) func(*world) {
 	}
 }
 
+func failOver(w *world) {
+	w.check(w.Near.Edge.SetUp(lab.Uplink, false))
+	w.leaveBySecondUplink("add")
+	answerBySecondUplink(w)
+}
+
 func TestRoutesMoveUnderOpenFlows(t *testing.T) {
 	moves := func(name string, fault func(*world), interfaces ...string) scenario {
 		s := scenario{
@@ -51,11 +57,8 @@ func TestRoutesMoveUnderOpenFlows(t *testing.T) {
 			w.leaveBySecondUplink("add")
 			answerBySecondUplink(w)
 		}, lab.Uplink),
-		moves("to another of its interfaces, as the first goes down", func(w *world) {
-			w.check(w.Near.Edge.SetUp(lab.Uplink, false))
-			w.leaveBySecondUplink("add")
-			answerBySecondUplink(w)
-		}, lab.Uplink, lab.SecondUplink),
+		moves("to another of its interfaces, as the first goes down", failOver, lab.Uplink, lab.SecondUplink),
+		moves("round the proxy, as its interface goes down", failOver, lab.Uplink),
 	)
 }
 

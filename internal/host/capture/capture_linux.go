@@ -50,6 +50,8 @@ type Capture struct {
 	lastUnannounced string
 	// paced is set once the LAN device has fq.
 	paced bool
+	// awaitsRoute is set while a flow's interface is down, and no other leads to its peer.
+	awaitsRoute bool
 
 	prefixMu sync.Mutex
 	prefixes map[listedPrefix]struct{}

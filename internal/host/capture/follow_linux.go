@@ -67,11 +67,11 @@ func hear(announcements *os.File) bool {
 	}
 }
 
-// settled reports whether there is no fault to retry, and no unannounced change.
+// settled reports whether there is no fault to retry, no route to wait for, and no unannounced change.
 func (c *Capture) settled() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return !slices.ContainsFunc(c.uplinks, func(u *uplink) bool { return u.Fault != nil }) && c.unannounced() == c.lastUnannounced
+	return !c.awaitsRoute && !slices.ContainsFunc(c.uplinks, func(u *uplink) bool { return u.Fault != nil }) && c.unannounced() == c.lastUnannounced
 }
 
 // unannounced describes the state whose changes netlink does not announce.
@@ -129,6 +129,7 @@ func (c *Capture) reconcile() (changes []Change) {
 		}
 	}
 	c.tendPacing()
+	c.awaitsRoute = c.rescueStranded()
 	c.current.Store(&current)
 	return changes
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 )
 
 // Interface is a WAN interface as capture last found it.
@@ -29,6 +30,8 @@ type uplink struct {
 	Interface
 	// station is nil while no interface has the name.
 	station *station
+	// down is set while it is gone too.
+	down bool
 	// ports holds, by index, the ports of a bridge whose arrivals are taken beneath it.
 	ports map[int]*port
 }
@@ -45,7 +48,7 @@ func (c *Capture) tend(u *uplink) (bypassed bool, err error) {
 	if isGone(err) && u.station != nil {
 		link, err = netlink.LinkByIndex(u.index) // it may only have been renamed
 	}
-	if isGone(err) {
+	if u.down = isGone(err) || err == nil && !isRunning(link); isGone(err) {
 		return false, c.vacate(u)
 	} else if err != nil {
 		return false, err
@@ -74,6 +77,10 @@ func (c *Capture) tend(u *uplink) (bypassed bool, err error) {
 		err = unlessOccupied(err)
 	}
 	return bypassed || restored || portRestored, errors.Join(err, settingsErr)
+}
+
+func isRunning(l netlink.Link) bool {
+	return l.Attrs().Flags&net.FlagUp != 0 && l.Attrs().RawFlags&unix.IFF_LOWER_UP != 0
 }
 
 func isGone(err error) bool {
@@ -151,11 +158,9 @@ func (c *Capture) tendPort(u *uplink, link netlink.Link) (restored bool, err err
 // program is missing, they offer no new connections.
 func (c *Capture) putSettings(u *uplink, link netlink.Link, found survey, incomplete bool) error {
 	settingsOf := func(l netlink.Link) tcInterface {
-		return tcInterface{
-			WanIfindex: uint32(u.index), Ethernet: linkType(l) == "ether", Up: l.Attrs().Flags&net.FlagUp != 0,
-			Obstructed: u.Obstacle != nil || incomplete, Decrypts: decrypts(l),
-			MistakenForEthernet: linkType(l) == "gre6",
-		}
+		settings := linkSettings(l, u.index)
+		settings.Obstructed = u.Obstacle != nil || incomplete
+		return settings
 	}
 	var errs []error
 	for _, l := range found.ports {
@@ -168,6 +173,14 @@ func (c *Capture) putSettings(u *uplink, link netlink.Link, found survey, incomp
 	settings := settingsOf(link)
 	settings.TakenAtPorts, settings.OffersFirst = found.beneath, u.station.aloneOnEgress()
 	return errors.Join(append(errs, c.objects.Interfaces.Put(uint32(u.index), &settings))...)
+}
+
+// linkSettings returns the settings that follow from a link alone.
+func linkSettings(l netlink.Link, wanIndex int) tcInterface {
+	return tcInterface{
+		WanIfindex: uint32(wanIndex), Ethernet: linkType(l) == "ether", Up: l.Attrs().Flags&net.FlagUp != 0,
+		Decrypts: decrypts(l), MistakenForEthernet: linkType(l) == "gre6",
+	}
 }
 
 func (c *Capture) deleteSettings(index int) error {

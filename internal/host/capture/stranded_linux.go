@@ -1,0 +1,79 @@
+package capture
+
+import (
+	"errors"
+	"net"
+	"net/netip"
+	"slices"
+
+	"github.com/cilium/ebpf"
+	"github.com/vishvananda/netlink"
+)
+
+// The proxy's packets go the way that the ends' last went. If that interface is down, and
+// the ends' packets now take one without our hooks, nothing would show the new way. But
+// the proxy may still hold bytes that it has acknowledged.
+
+// stranded returns the indexes of the uplinks that are down or gone.
+func (c *Capture) stranded() (indexes []uint32) {
+	for _, u := range c.uplinks {
+		if u.down {
+			indexes = append(indexes, uint32(u.index))
+		}
+	}
+	return indexes
+}
+
+// rescueStranded points those uplinks' flows at the interfaces that now have their routes.
+// It reports whether any flow is still without one.
+func (c *Capture) rescueStranded() (waiting bool) {
+	down := c.stranded()
+	if len(down) == 0 {
+		return false
+	}
+	var key tcFlowKey
+	var path tcPath
+	ways := map[netip.Addr]netlink.Link{}
+	for flows := c.objects.Flows.Iterate(); flows.Next(&key, &path); {
+		if !slices.Contains(down, path.Out.Ifindex) {
+			continue
+		}
+		remote := key.id().Remote.Addr()
+		if _, known := ways[remote]; !known {
+			ways[remote] = c.openWay(remote)
+		}
+		way := ways[remote]
+		if way == nil || slices.Contains(down, uint32(way.Attrs().Index)) {
+			waiting = true
+			continue
+		}
+		path.Out.Ifindex, path.Out.AddressesKnown = uint32(way.Attrs().Index), 0
+		if slices.Contains(down, path.In.Ifindex) {
+			path.In.Ifindex = path.Out.Ifindex
+			copy(path.In.Addresses[:], way.Attrs().HardwareAddr)
+		}
+		_ = c.objects.Flows.Update(&key, &path, ebpf.UpdateExist) // it may have closed
+	}
+	return waiting
+}
+
+// openWay returns the interface by which the host reaches an address, made ready for the
+// proxy's packets, or nil.
+func (c *Capture) openWay(to netip.Addr) netlink.Link {
+	routes, err := netlink.RouteGet(net.IP(to.AsSlice()))
+	if err != nil || len(routes) == 0 {
+		return nil
+	}
+	link, err := netlink.LinkByIndex(routes[0].LinkIndex)
+	if err != nil {
+		return nil
+	}
+	if found, err := surveyLink(link); err != nil || found.obstacle != nil {
+		return nil
+	}
+	settings := linkSettings(link, link.Attrs().Index)
+	if err := c.objects.Interfaces.Update(settings.WanIfindex, &settings, ebpf.UpdateNoExist); err != nil && !errors.Is(err, ebpf.ErrKeyExist) {
+		return nil
+	}
+	return link
+}
