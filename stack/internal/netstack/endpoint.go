@@ -34,6 +34,7 @@ type Endpoint struct {
 	ep         *tcp.Endpoint
 	graft      graft
 	self, peer netip.AddrPort
+	latest     latestHeader
 	queue      waiter.Queue
 	// unread has arrived in order, and waits for Read.
 	unread cc.Bytes
@@ -43,6 +44,9 @@ type Endpoint struct {
 // Establish returns an endpoint in the state that the handshake has reached.
 // Like TCP_REPAIR it sends nothing: the handshake is replayed to gVisor here.
 func (s *Stack) Establish(now cc.Time, h Handshake) (*Endpoint, error) {
+	if err := s.start(); err != nil {
+		return nil, err
+	}
 	s.clock.advance(now)
 	e := &Endpoint{stack: s, self: h.Self, peer: h.Peer}
 	created, err := s.netstack.NewEndpoint(tcp.ProtocolNumber, networkProtocol(h.Self.Addr().Is4()), &e.queue)
@@ -168,15 +172,36 @@ func (e *Endpoint) Read(sink io.Writer, n cc.Bytes) {
 func (e *Endpoint) Header(now cc.Time, flags wire.Flags, seq seqnum.Value) (*wire.Segment, bool) {
 	l := e.stack.link
 	e.stack.clock.advance(now)
-	e.ep.LockUser()
-	defer e.ep.UnlockUser()
 	if state := e.ep.EndpointState(); state != tcp.StateEstablished && state != tcp.StateCloseWait {
 		return nil, false
 	}
 	// gVisor's sender is kept believing that nothing is outstanding.
 	e.graft.senderState.SndUna, e.graft.senderState.SndNxt = seq, seq
+	if rcvNxt := e.graft.receiverState.RcvNxt; e.graft.sack.NumBlocks == 0 && e.latest.serves(rcvNxt) {
+		l.written = wire.Segment{Src: e.self, Dst: e.peer, Flags: flags, Seq: seq, Ack: rcvNxt, Options: wire.Options{Timestamped: e.latest.timestamped}}
+		return &l.written, true
+	}
+	e.ep.LockUser()
+	defer e.ep.UnlockUser()
 	writes := l.writes
-	return &l.written, e.graft.emit(flags, seq) == nil && l.writes != writes
+	if e.graft.emit(flags, seq) != nil || l.writes == writes {
+		return nil, false
+	}
+	e.latest = latestHeader{written: true, timestamped: l.written.Timestamped, ack: l.written.Ack}
+	return &l.written, true
+}
+
+// latestHeader is what gVisor last wrote. While it has no SACK blocks to add, its next
+// header would differ only in the flags and numbers, so it need not be asked.
+type latestHeader struct {
+	written, timestamped bool
+	ack                  seqnum.Value
+}
+
+// serves is false now and then, since gVisor sizes its own window only as it writes a header.
+func (h *latestHeader) serves(rcvNxt seqnum.Value) bool {
+	const windowUsed = 1 << 20
+	return h.written && h.ack.Size(rcvNxt) < windowUsed
 }
 
 // Holds reports whether block is within a SACK block that gVisor would send.

@@ -3,6 +3,7 @@ package netstack
 import (
 	"bytes"
 	"encoding/binary"
+	"io"
 	"net/netip"
 	"slices"
 	"testing"
@@ -70,6 +71,24 @@ func TestGVisorTakesTheLargestWindow(t *testing.T) {
 	e, _ := establish(t, families[0])
 	edge := 1000 + seqnum.Value(MaxWindow)
 	last := wire.Block{Start: edge - 1, End: edge}
+	if e.Deliver(start, wire.ACK, last.Start, []byte{1}, nil); !e.Holds(last) {
+		t.Error("the last byte of the largest window was dropped")
+	}
+}
+
+// Most headers are written without gVisor, and its own window must stay open all the same.
+func TestHeadersAndWindowFollowALongStream(t *testing.T) {
+	e, inbox := establish(t, families[0])
+	payload, next := inbox.Bytes()[:60000], seqnum.Value(1000)
+	for range 3 * MaxWindow / cc.Bytes(len(payload)) {
+		e.Deliver(start, wire.ACK, next, payload, io.Discard)
+		next = next.Add(seqnum.Size(len(payload)))
+		if seg, ok := e.Header(start, wire.ACK|wire.PSH, 700); !ok || seg.Ack != next || seg.Seq != 700 || !seg.Has(wire.PSH) || !seg.Timestamped {
+			t.Fatalf("got %+v, want it to acknowledge %d", seg, next)
+		}
+	}
+	e.Deliver(start, wire.ACK, next+1, []byte{1}, nil)
+	last := wire.Block{Start: next + seqnum.Value(MaxWindow) - 1, End: next + seqnum.Value(MaxWindow)}
 	if e.Deliver(start, wire.ACK, last.Start, []byte{1}, nil); !e.Holds(last) {
 		t.Error("the last byte of the largest window was dropped")
 	}

@@ -23,6 +23,11 @@ func NewReassembler() (*Reassembler, error) {
 	if r.netstack, err = newNetstack(r.link, nil); err != nil {
 		return nil, err
 	}
+	// A Stack starts late, and a wrong gVisor must show before any flow depends on it.
+	if _, err := tcpQueuer(r.netstack); err != nil {
+		r.Close()
+		return nil, err
+	}
 	r.netstack.SetTransportProtocolHandler(tcp.ProtocolNumber, r.collect)
 	return r, nil
 }

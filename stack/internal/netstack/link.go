@@ -8,6 +8,7 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	gvisor "gvisor.dev/gvisor/pkg/tcpip/stack"
 
+	"github.com/longhaul-proxy/longhaul/cc"
 	"github.com/longhaul-proxy/longhaul/stack/internal/wire"
 )
 
@@ -70,15 +71,21 @@ func (*link) SetOnCloseAction(func())                 {}
 // Inbox is a buffer to read frames into, which gVisor can share.
 type Inbox struct{ view *buffer.View }
 
+// spareSize is the payload of an offloaded packet.
+const spareSize = int(cc.MaxBurst)
+
 // NewInbox returns a buffer for one frame of any size.
-func NewInbox() *Inbox { return &Inbox{buffer.NewViewSize(wire.MaxFrameSize)} }
+func NewInbox() *Inbox { return &Inbox{buffer.NewViewSize(spareSize + wire.MaxFrameSize)} }
 
 // Bytes returns the buffer. It is free again when Deliver returns.
-func (in *Inbox) Bytes() []byte { return in.view.AsSlice() }
+func (in *Inbox) Bytes() []byte { return in.view.AsSlice()[spareSize:] }
+
+// Spare returns a second buffer, for a payload that must outlast the next frame.
+func (in *Inbox) Spare() []byte { return in.view.AsSlice()[:spareSize] }
 
 // lend returns payload as a buffer, without a copy if it lies in the inbox.
 func (in *Inbox) lend(payload []byte) buffer.Buffer {
-	all := in.Bytes()
+	all := in.view.AsSlice()
 	offset := cap(all) - cap(payload)
 	if len(payload) == 0 || offset < 0 || offset >= len(all) || &all[offset] != &payload[0] {
 		return copyTightly(payload)

@@ -50,23 +50,33 @@ func New(inbox *Inbox) (*Stack, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Stack{link: &link{}, clock: &clock{}, layout: layout, inbox: inbox}
-	if s.netstack, err = newNetstack(s.link, s.clock); err != nil {
-		return nil, err
+	return &Stack{link: &link{}, clock: &clock{}, layout: layout, inbox: inbox}, nil
+}
+
+// start makes gVisor's stack when it is first needed. Each has a goroutine for every
+// processor, which would add up over the idle loops of a large machine.
+func (s *Stack) start() error {
+	if s.netstack != nil {
+		return nil
 	}
-	if s.protocol, err = tcpQueuer(s.netstack); err != nil {
-		s.Close()
-		return nil, err
+	netstack, err := newNetstack(s.link, s.clock)
+	if err != nil {
+		return err
+	}
+	if s.protocol, err = tcpQueuer(netstack); err != nil {
+		netstack.Destroy()
+		return err
 	}
 	buffers := tcpip.TCPReceiveBufferSizeRangeOption{Min: tcp.MinBufferSize, Default: receiveBuffer, Max: receiveBuffer}
 	withoutRACK := tcpip.TCPRecovery(0)
 	for _, option := range []tcpip.SettableTransportProtocolOption{&buffers, &withoutRACK} {
-		if err := s.netstack.SetTransportProtocolOption(tcp.ProtocolNumber, option); err != nil {
-			s.Close()
-			return nil, fmt.Errorf("set %T: %w", option, asError(err))
+		if err := netstack.SetTransportProtocolOption(tcp.ProtocolNumber, option); err != nil {
+			netstack.Destroy()
+			return fmt.Errorf("set %T: %w", option, asError(err))
 		}
 	}
-	return s, nil
+	s.netstack = netstack
+	return nil
 }
 
 // newNetstack takes a nil clock for the real one.
@@ -87,7 +97,11 @@ func newNetstack(l *link, c tcpip.Clock) (*gvisor.Stack, error) {
 }
 
 // Close frees the stack, whose endpoints must be closed.
-func (s *Stack) Close() { s.netstack.Destroy() }
+func (s *Stack) Close() {
+	if s.netstack != nil {
+		s.netstack.Destroy()
+	}
+}
 
 func asError(err tcpip.Error) error {
 	if err == nil {
