@@ -10,9 +10,17 @@ import (
 const (
 	// maxPostponement is how long a short burst waits for the window to fit a whole one.
 	maxPostponement = time.Millisecond
-	// catchUp is how much of a late wake-up is made good afterwards. Without it
-	// every scheduling delay would come off the rate.
+	// catchUp is how much of a late wake-up is made good at once. Without it every
+	// scheduling delay would come off the rate.
 	catchUp = 2 * time.Millisecond
+
+	// A burst may take one part in burstsPerRTT of a long round trip, up to longestBurst,
+	// once the path has shown a queue that holds burstsPerQueue of them.
+	burstsPerRTT, burstsPerQueue = 128, 4
+	longestBurst                 = 5 * time.Millisecond
+	// On a busy host a burst may have crowdedSegments, which any path must take as an
+	// initial window (RFC 9002, 7.7), if the window holds burstsPerWindow of them.
+	crowdedSegments, burstsPerWindow = 10, 4
 )
 
 // RateCap is a rate that several flows share, first come, first served. They may
@@ -45,8 +53,19 @@ type pacer struct {
 	next cc.Time
 	// waited is set if the flow was ready before next.
 	waited bool
+	// armed is set from then until it is next served.
+	armed bool
+	// arrears is the lateness beyond catchUp that is still to be made good.
+	arrears time.Duration
 	// postponedUntil bounds the wait for the window to fit a whole burst.
 	postponedUntil cc.Time
+
+	// hostRate is what all the host's flows send.
+	hostRate cc.Rate
+	// deepestQueue is the most that the path has been seen to delay us.
+	deepestQueue time.Duration
+	// stretch is how much longer than usual the latest burst took at the pacing rate.
+	stretch time.Duration
 
 	cap *RateCap
 	// reserved bytes have their turn under the cap at reservedFor.
@@ -62,22 +81,54 @@ func (p *pacer) setCap(c *RateCap) {
 	}
 }
 
+// SetHostRate says how fast all the host's flows send together. A burst costs about
+// the same whatever its size, so many slow flows send larger ones than each would alone.
+func (s *Sender) SetHostRate(rate cc.Rate) { s.pacer.hostRate = rate }
+
+// Patience returns how late its acknowledgments and deadlines may be served at no
+// cost. It is zero unless the path is long, with a queue to match.
+func (s *Sender) Patience() time.Duration {
+	span := min(s.rtt.least()/burstsPerRTT, s.pacer.deepestQueue/burstsPerQueue, longestBurst)
+	if span <= time.Millisecond || s.pacer.cap != nil {
+		return 0
+	}
+	return span
+}
+
+// observe notes the path's queue, and a wake-up that has come late. Making that good
+// fills the queue by as much, so there must be room for it.
+func (p *pacer) observe(now cc.Time, rtt *rttEstimator) {
+	p.deepestQueue = max(p.deepestQueue, rtt.smoothed-rtt.least())
+	if p.armed && now >= p.next {
+		late := max(0, now.Sub(p.next)-catchUp-p.stretch)
+		p.armed, p.next = false, p.next.Add(late)
+		p.arrears = min(p.arrears+late, rtt.smoothed/4, p.deepestQueue)
+	}
+}
+
 // quantum returns the size of a burst.
-func (p *pacer) quantum(rate cc.Rate, mss cc.Bytes) cc.Bytes {
+func (s *Sender) quantum(now cc.Time, rate cc.Rate, window cc.Bytes) cc.Bytes {
+	p, mss := &s.pacer, s.mss.current
+	p.observe(now, &s.rtt)
+	p.stretch = 0
 	// Flows that queue for the cap take equal turns, whatever their own rates.
 	if p.cap != nil && (rate <= 0 || p.cap.rate < rate || p.queued) {
-		rate = p.cap.rate
+		return cc.SendQuantum(p.cap.rate, mss)
 	}
 	if rate <= 0 {
 		return cc.MaxBurst
 	}
-	return cc.SendQuantum(rate, mss)
+	usual := cc.SendQuantum(rate, mss)
+	crowded := min(cc.SendQuantum(p.hostRate, mss), crowdedSegments*mss)
+	size := max(usual, min(max(crowded, rate.Over(s.Patience())), window/burstsPerWindow, cc.MaxBurst))
+	p.stretch = rate.TimeFor(size - usual)
+	return size
 }
 
 // postpone reports whether a short burst may wait longer, and if so until when.
 func (p *pacer) postpone(now cc.Time, until *cc.Time) bool {
 	if p.postponedUntil == 0 {
-		p.postponedUntil = now.Add(maxPostponement)
+		p.postponedUntil = now.Add(maxPostponement + p.stretch)
 	}
 	if now >= p.postponedUntil {
 		return false
@@ -87,7 +138,7 @@ func (p *pacer) postpone(now cc.Time, until *cc.Time) bool {
 }
 
 func (p *pacer) wait() cc.Time {
-	p.waited = true
+	p.waited, p.armed = true, true
 	return p.next
 }
 
@@ -117,9 +168,12 @@ func (p *pacer) sent(now cc.Time, n cc.Bytes, rate cc.Rate) {
 	}
 	start := now
 	if p.waited {
-		start = max(p.next, now.Add(-catchUp))
+		start = max(p.next, now.Add(-catchUp-p.stretch))
 	}
+	p.arrears = max(0, p.arrears-start.Sub(p.next)) // something else has held it back for so long
 	// However low a rate an algorithm asks for, the flow stays alive.
 	p.next = start.Add(min(rate.TimeFor(n), maxRTO))
+	repaid := min(p.arrears, max(0, p.next.Sub(now))/2) // at twice the rate
+	p.next, p.arrears = p.next.Add(-repaid), p.arrears-repaid
 	p.waited = p.next <= now
 }

@@ -164,3 +164,80 @@ func TestCapGivesEachTurnOnceAcrossGoroutines(t *testing.T) {
 	running.Wait()
 	equal(t, "the time given out", c.reserve(now, mss).Sub(first), (goroutines*turns+1)*c.rate.TimeFor(mss))
 }
+
+func TestBurstsGrowOnABusyHost(t *testing.T) {
+	for name, c := range map[string]struct {
+		window, want int
+		hostRate     cc.Rate
+		cap          *RateCap
+	}{
+		"alone":          {100, 2, perMillisecond(0.5), nil},
+		"among a few":    {100, 6, perMillisecond(6.5), nil},
+		"among many":     {100, 10, perMillisecond(1000), nil},
+		"a small window": {16, 4, perMillisecond(1000), nil},
+		"under a cap":    {100, 2, perMillisecond(1000), NewRateCap(perMillisecond(0.25))},
+	} {
+		f := paced(t, c.window, perMillisecond(0.5))
+		f.SetHostRate(c.hostRate)
+		f.SetRateCap(c.cap)
+		equal(t, name, payload(f.send(100)), cc.Bytes(c.want*mss))
+	}
+}
+
+func TestLargerBurstsKeepTheRate(t *testing.T) {
+	f := paced(t, 1000, perMillisecond(0.5))
+	f.SetHostRate(perMillisecond(1000))
+	f.want(f.send(100), segs(0, 10))
+	f.expect(20*ms, segs(10, 20))
+}
+
+func TestBurstsGrowOnALongPathThatHasShownAQueue(t *testing.T) {
+	for name, c := range map[string]struct {
+		rtt, queue, patience time.Duration
+		burst                int
+	}{
+		"long":            {512 * ms, 100 * ms, 4 * ms, 20},
+		"very long":       {2000 * ms, 100 * ms, 5 * ms, 25},
+		"a shallow queue": {512 * ms, 8 * ms, 2 * ms, 10},
+		"no queue seen":   {512 * ms, 0, 0, 5},
+		"short":           {100 * ms, 100 * ms, 0, 5},
+	} {
+		f := paced(t, 1000, perMillisecond(5), func(config *Config) { config.RTT = c.rtt })
+		f.rtt.smoothed += c.queue
+		equal(t, name, payload(f.send(100)), cc.Bytes(c.burst*mss))
+		equal(t, name, f.Patience(), c.patience)
+	}
+}
+
+func TestLongStallIsMadeGoodAtTwiceTheRate(t *testing.T) {
+	for name, c := range map[string]struct{ queue, stall, madeGood time.Duration }{
+		"a deep queue":    {60 * ms, 20 * ms, 20 * ms},
+		"a long stall":    {60 * ms, 70 * ms, 40*ms + catchUp},
+		"a shallow queue": {6 * ms, 20 * ms, 6*ms + catchUp},
+		"no queue seen":   {0, 20 * ms, catchUp},
+	} {
+		f := paced(t, 10_000, perMillisecond(10), func(config *Config) { config.RTT = 100 * ms })
+		f.rtt.smoothed += c.queue
+		f.send(10_000)
+		f.now = f.now.Add(ms + c.stall)
+		sent := payload(f.flush())
+		equal(t, name+": at once", sent, 30*mss)
+		for range 100 {
+			n := payload(f.wait(ms))
+			within(t, name+": in a millisecond", n, 10*mss, 20*mss)
+			sent += n
+		}
+		equal(t, name, sent, cc.Bytes(101+c.madeGood/ms)*10*mss)
+	}
+}
+
+func TestArrearsLapseWhileNothingWaits(t *testing.T) {
+	f := paced(t, 10_000, perMillisecond(10), func(config *Config) { config.RTT = 100 * ms })
+	f.rtt.smoothed += 60 * ms
+	f.send(40)
+	f.now = f.now.Add(20 * ms)
+	f.flush()
+	f.wait(30 * ms)
+	f.want(f.send(100), segs(40, 50))
+	f.expect(ms, segs(50, 60))
+}
