@@ -74,6 +74,7 @@ type Engine struct {
 	counted   counted
 	// budget counts what the siblings hold too, as of the latest settle.
 	budget    budget
+	load      load
 	admission admission
 	dropped   map[string]int64
 
@@ -85,6 +86,7 @@ type Engine struct {
 	// receiving is set from the first frame of a batch until Serve.
 	receiving bool
 	packet    wire.Packet
+	merger    merger
 	headers   []byte
 	parts     [][]byte
 }
@@ -106,6 +108,7 @@ func newEngine(config Config, family *family) (*Engine, error) {
 		config: config, family: family, counted: family.join(), inbox: netstack.NewInbox(), budget: budget{limit: config.Memory},
 		admission: newAdmission(&family.asymmetric), dropped: newDropCounts(), flows: map[FlowID]*Flow{},
 	}
+	e.merger.room = e.inbox.Spare()
 	var err error
 	for side := range e.netstacks {
 		if e.netstacks[side], err = netstack.New(e.inbox); err != nil {
@@ -120,7 +123,7 @@ func newEngine(config Config, family *family) (*Engine, error) {
 func (e *Engine) Buffer() []byte { return e.inbox.Bytes() }
 
 // Receive takes a frame, which is the caller's again on return. Most of what it
-// causes is sent by the next Serve, so that a batch of frames shares the cost.
+// causes waits for the next Serve, so that a batch of frames shares the cost.
 func (e *Engine) Receive(from Side, frame []byte) {
 	if !e.receiving {
 		e.receiving = true
@@ -145,16 +148,22 @@ func (e *Engine) Receive(from Side, frame []byte) {
 		e.dropped[dropMalformed]++
 		return
 	}
+	if from == WAN && e.merger.extendRun(p) {
+		return
+	}
+	e.endRun()
 	id := FlowID{Local: p.Src, Remote: p.Dst}
 	// An ICMP error quotes a packet that was going to the side it comes from.
 	if (from == WAN) == (p.Kind == wire.TCP) {
 		id = FlowID{Local: p.Dst, Remote: p.Src}
 	}
-	switch f, now := e.flows[id], e.now(); {
+	switch f := e.flows[id]; {
 	case f != nil:
-		f.receive(now, from, p)
+		if from == LAN || !e.merger.beginRun(f, p) {
+			f.receive(e.now(), from, p)
+		}
 	case p.Kind == wire.TCP && p.Opens():
-		e.admit(now, from, id, p)
+		e.admit(e.now(), from, id, p)
 	default:
 		e.pass(from, p) // it was captured just before its flow was released
 	}
@@ -163,10 +172,12 @@ func (e *Engine) Receive(from Side, frame []byte) {
 // Serve does the work that is due, and returns when there will be more. Each
 // flow gets one bounded turn, so that may be at once.
 func (e *Engine) Serve() (deadline cc.Time, ok bool) {
+	e.endRun()
 	e.receiving = false
 	e.settle()
 	defer e.settle()
 	now := e.now()
+	e.measureLoad(now)
 	for due := 0; due < timersPerTurn && len(e.timers) > 0 && e.timers[0].deadline <= now; due++ {
 		e.wake(heap.Pop(&e.timers).(*Flow))
 	}
@@ -174,7 +185,7 @@ func (e *Engine) Serve() (deadline cc.Time, ok bool) {
 	for _, f := range e.serving {
 		f.ready = false
 		if f.phase != nil {
-			f.serve()
+			e.serveUnderLoad(f)
 		}
 	}
 	clear(e.serving)

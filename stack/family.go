@@ -10,8 +10,8 @@ import (
 
 // family is what an engine shares with its siblings.
 type family struct {
-	memory, flows, handshakes atomic.Int64
-	asymmetric                sharedAsymmetry
+	memory, flows, handshakes, sent atomic.Int64
+	asymmetric                      sharedAsymmetry
 	// One set of fragments keeps their bound from growing with the family.
 	fragments fragments
 	paths     paths.Table
@@ -36,11 +36,13 @@ type part struct {
 }
 
 // counted is an engine's part of each of the family's totals.
-type counted struct{ memory, flows, handshakes part }
+type counted struct{ memory, flows, handshakes, sent part }
 
 func (f *family) join() counted {
 	f.engines.Add(1)
-	return counted{memory: part{total: &f.memory}, flows: part{total: &f.flows}, handshakes: part{total: &f.handshakes}}
+	return counted{
+		memory: part{total: &f.memory}, flows: part{total: &f.flows}, handshakes: part{total: &f.handshakes}, sent: part{total: &f.sent},
+	}
 }
 
 // settle makes own the engine's part, and returns the total.

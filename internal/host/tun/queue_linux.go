@@ -13,13 +13,18 @@ type Queue struct {
 	fd      int
 	device  string
 	vectors []unix.Iovec
+	moved   int64
 }
+
+// Moved returns how many bytes have been read and written.
+func (q *Queue) Moved() int64 { return q.moved }
 
 // Read returns the size of the next frame, or zero if none is waiting.
 func (q *Queue) Read(frame []byte) (int, error) {
 	n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(q.fd), uintptr(unsafe.Pointer(&frame[0])), uintptr(len(frame)))
 	switch errno {
 	case 0:
+		q.moved += int64(n)
 		return min(int(n), len(frame)), nil
 	case unix.EAGAIN, unix.EINTR:
 		return 0, nil
@@ -37,9 +42,10 @@ func (q *Queue) Write(parts [][]byte) error {
 		vector.SetLen(len(part))
 		q.vectors = append(q.vectors, vector)
 	}
-	_, _, errno := unix.RawSyscall(unix.SYS_WRITEV, uintptr(q.fd), uintptr(unsafe.Pointer(&q.vectors[0])), uintptr(len(q.vectors)))
+	n, _, errno := unix.RawSyscall(unix.SYS_WRITEV, uintptr(q.fd), uintptr(unsafe.Pointer(&q.vectors[0])), uintptr(len(q.vectors)))
 	if errno != 0 {
 		return fmt.Errorf("write %s: %w", q.device, errno)
 	}
+	q.moved += int64(n)
 	return nil
 }

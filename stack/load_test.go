@@ -1,0 +1,61 @@
+package stack
+
+import (
+	"testing"
+	"time"
+
+	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/stack/internal/wire"
+)
+
+func TestEngineKnowsWhatItsSiblingsSend(t *testing.T) {
+	family := newFamily(t, 2, 256<<20, 1<<16)
+	busy, idle := newUploads(family[0], 1, 4), family[1]
+	run := func(d time.Duration) cc.Rate {
+		before := busy.acknowledged()
+		for until := busy.now.Add(d); busy.now < until; {
+			busy.turn()
+			idle.now = busy.now
+			idle.Serve()
+		}
+		return cc.RateOf(busy.acknowledged()-before, d)
+	}
+	run(5 * time.Second)
+	if want := run(time.Second); want == 0 || idle.load.rate < want*0.8 || idle.load.rate > want*1.2 {
+		t.Errorf("it takes the rate for %.0f bytes a second, where its sibling sends %.0f", idle.load.rate, want)
+	}
+	for range 3 {
+		idle.wait(loadSpan)
+	}
+	if idle.Serve(); idle.load.rate != 0 {
+		t.Errorf("after the last byte, it takes the rate for %.0f", idle.load.rate)
+	}
+}
+
+func TestOneImpatientFlowEndsThePatienceForAWhile(t *testing.T) {
+	r := newRig(t)
+	r.app.send(r.app.syn(wire.SYN))
+	r.wait(600 * time.Millisecond)
+	r.peer.send(r.peer.syn(wire.SYN | wire.ACK))
+	r.app.ack(0)
+	app, peer, sent := r.app, r.peer, 0
+	queueFor := func(rounds int) {
+		for range rounds {
+			app.write(sent, 1000)
+			sent += 1000
+			r.wait(700 * time.Millisecond)
+			peer.ack(sent)
+		}
+	}
+	queueFor(8)
+	if got := r.Patience(); got < 4*time.Millisecond || got > 5*time.Millisecond {
+		t.Errorf("with one flow on a long path, it is %v", got)
+	}
+	r.usePort(1)
+	if r.connect(); r.Patience() != 0 {
+		t.Errorf("with one on a shorter path too, it is %v", r.Patience())
+	}
+	if queueFor(6); r.Patience() == 0 {
+		t.Error("it has not come back, though that flow is idle")
+	}
+}
