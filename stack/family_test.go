@@ -175,8 +175,8 @@ func (u *uploads) turn() {
 		app, peer := ends[LAN], ends[WAN]
 		legs := u.flows[FlowID{Local: app.self, Remote: peer.self}].phase.(*connection).legs
 		receive(peer, peer.segment(wire.ACK, 0, int(legs[WAN].sender.Sent()), nil))
-		if legs[LAN].rcvWnd() >= cc.Bytes(len(u.payload)) {
-			receive(app, app.segment(wire.ACK, int(legs[LAN].in.received), 0, u.payload))
+		if room := min(int(legs[LAN].rcvWnd()), len(u.payload)); room > 0 {
+			receive(app, app.segment(wire.ACK, int(legs[LAN].in.received), 0, u.payload[:room]))
 		}
 	}
 	u.Serve()
