@@ -77,6 +77,7 @@ func (s *Sender) OnAck(now cc.Time, ack *Ack) {
 	newlyLost := s.detectLosses(now)
 	s.advanceEpisode(now, newlyLost > 0 || tailRepaired, marked, acked)
 	if acked > 0 {
+		s.pacer.observeAck(acked)
 		s.report(now, &d, acked, newlyLost)
 	}
 	s.updateQuota(acked, advance > 0 && newlyLost == 0)

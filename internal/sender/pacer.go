@@ -64,6 +64,8 @@ type pacer struct {
 	hostRate cc.Rate
 	// deepestQueue is the most that the path has been seen to delay us.
 	deepestQueue time.Duration
+	// ackSize is the most that one acknowledgment has lately covered.
+	ackSize cc.Bytes
 	// stretch is how much longer than usual the latest burst took at the pacing rate.
 	stretch time.Duration
 
@@ -106,6 +108,8 @@ func (p *pacer) observe(now cc.Time, rtt *rttEstimator) {
 	}
 }
 
+func (p *pacer) observeAck(acked cc.Bytes) { p.ackSize = max(acked, p.ackSize-p.ackSize/4) }
+
 // quantum returns the size of a burst.
 func (s *Sender) quantum(now cc.Time, rate cc.Rate, window cc.Bytes) cc.Bytes {
 	p, mss := &s.pacer, s.mss.current
@@ -119,7 +123,9 @@ func (s *Sender) quantum(now cc.Time, rate cc.Rate, window cc.Bytes) cc.Bytes {
 		return cc.MaxBurst
 	}
 	usual := cc.SendQuantum(rate, mss)
-	crowded := min(cc.SendQuantum(p.hostRate, mss), crowdedSegments*mss)
+	// What one acknowledgment covers arrived all but at once, so the bottleneck is fast
+	// beside that. A sender that does not pace would answer it with as much.
+	crowded := min(cc.SendQuantum(p.hostRate, mss), max(crowdedSegments*mss, p.ackSize*3/2))
 	size := max(usual, min(max(crowded, rate.Over(s.Patience())), window/burstsPerWindow, cc.MaxBurst))
 	p.stretch = rate.TimeFor(size - usual)
 	return size

@@ -184,6 +184,19 @@ func TestBurstsGrowOnABusyHost(t *testing.T) {
 	}
 }
 
+func TestBurstsOnABusyHostFollowTheAcknowledgments(t *testing.T) {
+	for segmentsPerAck, want := range map[int]cc.Bytes{2: 10 * mss, 10: 15 * mss} {
+		f := paced(t, 1000, perMillisecond(0.1))
+		f.SetHostRate(perMillisecond(1000))
+		f.send(100)
+		f.wait(50 * ms)
+		for n := segmentsPerAck; n <= 10; n += segmentsPerAck {
+			f.ack(n)
+		}
+		equal(t, "the second burst", payload(f.wait(50*ms)), want)
+	}
+}
+
 func TestLargerBurstsKeepTheRate(t *testing.T) {
 	f := paced(t, 1000, perMillisecond(0.5))
 	f.SetHostRate(perMillisecond(1000))
