@@ -3,7 +3,6 @@ package proxy
 import (
 	"errors"
 
-	"github.com/longhaul-proxy/longhaul/cc"
 	"github.com/longhaul-proxy/longhaul/internal/host/tun"
 	"github.com/longhaul-proxy/longhaul/stack"
 )
@@ -32,7 +31,7 @@ func (s *shard) loop(collector *collector) error {
 		}
 		deadline, timed := s.engine.Serve()
 		patience := s.engine.Patience()
-		load.observe(start, cc.Bytes(s.queues[stack.WAN].Moved()))
+		load.observe(start, s.wan.moved())
 		collector.observe(s.engine.Memory())
 		s.mu.Unlock()
 

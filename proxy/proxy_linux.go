@@ -130,7 +130,8 @@ func (p *Proxy) addShard(o Options) (err error) {
 	if s.poller, err = tun.NewPoller(s.queues); err != nil {
 		return err
 	}
-	devices := [2]stack.Device{stack.LAN: s.queues[stack.LAN], stack.WAN: wanDevice{s.queues[stack.WAN], p.capture.Tracer}}
+	s.wan = wanDevice{Queue: s.queues[stack.WAN], tracer: p.capture.Tracer}
+	devices := [2]stack.Device{stack.LAN: s.queues[stack.LAN], stack.WAN: &s.wan}
 	if s.index > 0 {
 		s.engine, err = p.shards[0].engine.Sibling(devices, s.ledger)
 		return err

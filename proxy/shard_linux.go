@@ -4,6 +4,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/longhaul-proxy/longhaul/cc"
 	"github.com/longhaul-proxy/longhaul/internal/host/tun"
 	"github.com/longhaul-proxy/longhaul/stack"
 )
@@ -16,6 +17,7 @@ type shard struct {
 	// index is the number of its queue on each device.
 	index  int
 	queues [2]*tun.Queue
+	wan    wanDevice
 	poller *tun.Poller
 
 	// mu is held by the loop except while it waits. It guards what follows.
@@ -29,10 +31,18 @@ type shard struct {
 type wanDevice struct {
 	*tun.Queue
 	tracer *tun.Tracer
+	// traced counts the bytes that went through the tracer in place of the queue.
+	traced cc.Bytes
 }
 
-func (d wanDevice) Trace(parts [][]byte) stack.Trace {
+// moved returns how many bytes have been read and written.
+func (d *wanDevice) moved() cc.Bytes { return cc.Bytes(d.Moved()) + d.traced }
+
+func (d *wanDevice) Trace(parts [][]byte) stack.Trace {
 	if lane := d.tracer.Trace(parts); lane != nil {
+		for _, part := range parts {
+			d.traced += cc.Bytes(len(part))
+		}
 		return lane
 	}
 	return nil

@@ -1,6 +1,7 @@
 package stack
 
 import (
+	"gvisor.dev/gvisor/pkg/tcpip/header"
 	"gvisor.dev/gvisor/pkg/tcpip/seqnum"
 
 	"github.com/longhaul-proxy/longhaul/stack/internal/wire"
@@ -10,28 +11,37 @@ import (
 // merged already.
 const leastMerged, mostMerged = 512, 16 << 10
 
+// headerRoom holds the longest headers of a frame that we write.
+const headerRoom = wire.OffloadSize + header.IPv6MinimumSize + header.TCPHeaderMaximumSize
+
 // merger joins a run of a peer's segments into one, as a network card's receive offload
 // would. Tunnels and some cards leave that undone, and a segment costs more than its bytes.
 type merger struct {
 	// flow is nil while no run is open.
 	flow *Flow
-	// packet is the run so far. Its payload lies in room.
+	// packet is the run so far. Its payload lies in room, after headerRoom.
 	packet wire.Packet
 	room   []byte
+	// mss is the size of its first segment, which no other exceeds.
+	mss int
 }
 
 // beginRun holds a segment back if more may follow it, and reports whether it did.
-// Only a split flow's are merged, since any other's may have to be passed on.
 func (m *merger) beginRun(f *Flow, p *wire.Packet) bool {
-	if p.Kind != wire.TCP || p.Flags != wire.ACK || len(p.Payload) < leastMerged || len(p.Payload) > mostMerged {
+	if p.Kind != wire.TCP || p.Flags != wire.ACK || p.Foreign || len(p.Payload) < leastMerged || len(p.Payload) > mostMerged {
 		return false
 	}
-	// A peer without SACK counts our acknowledgments to find its losses.
-	if c, split := f.phase.(*connection); !split || !c.legs[WAN].sack {
+	c, split := f.phase.(*connection)
+	if !split {
 		return false
 	}
-	m.flow, m.packet = f, *p
-	m.packet.Frame, m.packet.Payload = nil, append(m.room[:0], p.Payload...)
+	// A peer without SACK counts our acknowledgments to find its losses, and any peer
+	// must hear at once of a hole that it has filled.
+	if l := c.legs[WAN]; !l.sack || l.in.outOfOrder > 0 && p.Seq == l.in.origin.number(l.in.received) {
+		return false
+	}
+	m.flow, m.packet, m.mss = f, *p, len(p.Payload)
+	m.packet.Payload = append(m.room[headerRoom:headerRoom], p.Payload...)
 	return true
 }
 
@@ -42,7 +52,10 @@ func (m *merger) extendRun(p *wire.Packet) bool {
 	if m.flow == nil || p.Kind != wire.TCP || p.Seq != run.Seq.Add(seqnum.Size(len(run.Payload))) {
 		return false
 	}
-	if len(p.Payload) == 0 || len(run.Payload)+len(p.Payload) > len(m.room) || run.Has(wire.PSH) || p.Flags&^wire.PSH != wire.ACK {
+	if len(p.Payload) == 0 || len(p.Payload) > m.mss || headerRoom+len(run.Payload)+len(p.Payload) > len(m.room) {
+		return false
+	}
+	if run.Has(wire.PSH) || p.Flags&^wire.PSH != wire.ACK {
 		return false
 	}
 	if p.Src != run.Src || p.Dst != run.Dst || p.Ack != run.Ack || p.Window != run.Window ||
@@ -55,10 +68,14 @@ func (m *merger) extendRun(p *wire.Packet) bool {
 
 // endRun hands the open run, if there is one, to its flow.
 func (e *Engine) endRun() {
-	m := &e.merger
-	if f := m.flow; f != nil {
-		if m.flow = nil; f.phase != nil {
-			f.receive(e.now(), WAN, &m.packet)
-		}
+	m, f := &e.merger, e.merger.flow
+	if m.flow = nil; f == nil || f.phase == nil {
+		return
 	}
+	// The flow may pass it on, so it needs a frame.
+	size := len(m.packet.Payload)
+	e.headers = m.packet.AppendFrame(e.headers[:0], size, m.mss)
+	m.packet.Frame = m.room[headerRoom-len(e.headers) : headerRoom+size]
+	copy(m.packet.Frame, e.headers)
+	f.receive(e.now(), WAN, &m.packet)
 }

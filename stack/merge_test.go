@@ -74,7 +74,7 @@ func TestRunEndsAtWhateverItWouldHide(t *testing.T) {
 		"a timestamp":    {func(s *wire.Segment) { s.TSVal++ }, false},
 		"a DSCP":         {func(s *wire.Segment) { s.DSCP++ }, false},
 		"no payload":     {func(s *wire.Segment) { s.Payload = nil }, false},
-		"too much":       {func(s *wire.Segment) { s.Payload = stream(0, 65000) }, false},
+		"a larger one":   {func(s *wire.Segment) { s.Payload = stream(0, 1449) }, false},
 		"another flow's": {func(s *wire.Segment) { s.Dst = netip.AddrPortFrom(s.Dst.Addr(), 1) }, false},
 	} {
 		r := newRig(t).connect()
@@ -86,6 +86,22 @@ func TestRunEndsAtWhateverItWouldHide(t *testing.T) {
 		if !r.merger.beginRun(r.flow(), &first) || r.merger.extendRun(&second) != c.merges {
 			t.Errorf("%s: want it merged: %t", name, c.merges)
 		}
+	}
+}
+
+func TestRunHasAFrameAndFitsAPacket(t *testing.T) {
+	r := newRig(t).connect()
+	for _, seg := range r.peer.train(0, 46) { // the last does not fit, and begins the next run
+		r.Receive(WAN, frameOf(seg))
+	}
+	if got := len(r.merger.packet.Payload); got != fullSegment {
+		t.Fatalf("the open run has %d bytes", got)
+	}
+	r.peer.batch(r.peer.train(46*fullSegment, 2)...)
+	var p wire.Packet
+	p.Parse(r.merger.packet.Frame)
+	if at, _ := r.app.offsets(p); p.Kind != wire.TCP || at != 45*fullSegment || p.SegmentSize() != fullSegment || !bytes.Equal(p.Payload, stream(at, 3*fullSegment)) {
+		t.Errorf("its frame holds %d bytes at %d, in segments of %d", len(p.Payload), at, p.SegmentSize())
 	}
 }
 
