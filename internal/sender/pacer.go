@@ -21,6 +21,8 @@ const (
 	// On a busy host a burst may have crowdedSegments, which any path must take as an
 	// initial window (RFC 9002, 7.7), if the window holds burstsPerWindow of them.
 	crowdedSegments, burstsPerWindow = 10, 4
+	// It may be larger still while the flow loses no more than one byte in sentPerLost.
+	sentPerLost = 50
 )
 
 // RateCap is a rate that several flows share, first come, first served. They may
@@ -123,12 +125,21 @@ func (s *Sender) quantum(now cc.Time, rate cc.Rate, window cc.Bytes) cc.Bytes {
 		return cc.MaxBurst
 	}
 	usual := cc.SendQuantum(rate, mss)
-	// What one acknowledgment covers arrived all but at once, so the bottleneck is fast
-	// beside that. A sender that does not pace would answer it with as much.
-	crowded := min(cc.SendQuantum(p.hostRate, mss), max(crowdedSegments*mss, p.ackSize*3/2))
+	crowded := min(cc.SendQuantum(p.hostRate, mss), s.crowdedBurst())
 	size := max(usual, min(max(crowded, rate.Over(s.Patience())), window/burstsPerWindow, cc.MaxBurst))
 	p.stretch = rate.TimeFor(size - usual)
 	return size
+}
+
+// crowdedBurst returns the most that a busy host sends at once.
+func (s *Sender) crowdedBurst() cc.Bytes {
+	least := crowdedSegments * s.mss.current
+	if s.counters.Retransmitted > cc.Bytes(s.next)/sentPerLost {
+		return least // a full queue drops whole bursts, so larger ones lose more
+	}
+	// What one acknowledgment covers arrived all but at once, so the bottleneck is fast
+	// beside that. A sender that does not pace would answer it with as much.
+	return max(least, s.pacer.ackSize*3/2)
 }
 
 // postpone reports whether a short burst may wait longer, and if so until when.

@@ -185,15 +185,23 @@ func TestBurstsGrowOnABusyHost(t *testing.T) {
 }
 
 func TestBurstsOnABusyHostFollowTheAcknowledgments(t *testing.T) {
-	for segmentsPerAck, want := range map[int]cc.Bytes{2: 10 * mss, 10: 15 * mss} {
+	for name, c := range map[string]struct {
+		segmentsPerAck int
+		resent, want   cc.Bytes
+	}{
+		"a slow bottleneck": {2, 0, 10 * mss},
+		"a fast one":        {10, 0, 15 * mss},
+		"heavy loss":        {10, mss, 10 * mss},
+	} {
 		f := paced(t, 1000, perMillisecond(0.1))
 		f.SetHostRate(perMillisecond(1000))
 		f.send(100)
 		f.wait(50 * ms)
-		for n := segmentsPerAck; n <= 10; n += segmentsPerAck {
+		for n := c.segmentsPerAck; n <= 10; n += c.segmentsPerAck {
 			f.ack(n)
 		}
-		equal(t, "the second burst", payload(f.wait(50*ms)), want)
+		f.counters.Retransmitted = c.resent
+		equal(t, name, payload(f.wait(50*ms)), c.want)
 	}
 }
 
