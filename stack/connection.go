@@ -28,23 +28,30 @@ type connection struct {
 // newConnection takes over the queues in starts, unless it fails.
 func newConnection(now cc.Time, f *Flow, starts [2]legStart) (*connection, error) {
 	c := &connection{Flow: f, activity: activity{since: now}, joined: starts[LAN].joined}
-	lan, err := newLeg(now, c, LAN, &starts[LAN])
-	if err != nil {
-		return nil, err
+	whole := false
+	defer func() { // an algorithm may panic too
+		for _, l := range c.legs {
+			if l != nil && !whole {
+				l.release()
+			}
+		}
+	}()
+	for side := range c.legs {
+		l, err := newLeg(now, c, Side(side), &starts[side])
+		if err != nil {
+			return nil, err
+		}
+		c.legs[side] = l
 	}
-	wan, err := newLeg(now, c, WAN, &starts[WAN])
-	if err != nil {
-		lan.release()
-		return nil, err
-	}
+	lan, wan := c.legs[LAN], c.legs[WAN]
 	lan.other, wan.other = wan, lan
-	c.legs = [2]*leg{LAN: lan, WAN: wan}
 	lan.window.demand.allowed = wan.sender.AllowedRate()
+	c.recall(now)
 	if c.joined {
 		lan.out.queue, wan.out.queue = starts[LAN].queue, starts[WAN].queue
 	}
-	c.recall(now)
 	f.engine.budget.used += flowOverhead
+	whole = true
 	return c, nil
 }
 

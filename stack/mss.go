@@ -76,7 +76,7 @@ func (l *leg) followWriter(p *wire.Packet) {
 	if p.Has(wire.PSH|wire.FIN) && len(p.Payload) == payload {
 		full = 0 // it may be all that there was to send
 	}
-	size := payload + p.Options.Size()
+	size := payload + p.OptionsSize()
 	if size != w.size {
 		w.size, w.run = size, 0
 	}

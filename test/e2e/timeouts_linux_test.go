@@ -218,11 +218,11 @@ func TestNewHashLeavesADeadPath(t *testing.T) {
 			const vxlanData = 1000
 			var dead uint16
 			w.dropAll(func(d lab.Direction, p lab.Packet) bool {
-				if d != lab.Out || len(p) < vxlanData {
+				if d != lab.Out || p.Family() != lab.IPv4 || header.IPv4(p).TransportProtocol() != header.UDPProtocolNumber {
 					return false
 				}
 				port := header.UDP(header.IPv4(p).Payload()).SourcePort()
-				if dead == 0 {
+				if dead == 0 && len(p) > vxlanData {
 					dead = port
 				}
 				return port == dead

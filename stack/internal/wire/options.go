@@ -38,8 +38,8 @@ type Options struct {
 // SACK returns the SACK blocks.
 func (o *Options) SACK() []Block { return o.blocks[:o.blockCount] }
 
-// Size returns the room that the timestamps and SACK blocks take, with their padding.
-func (o *Options) Size() (size int) {
+// OptionsSize returns the room that the timestamps and SACK blocks take, with their padding.
+func (o *Options) OptionsSize() (size int) {
 	if o.Timestamped {
 		size = TimestampSize
 	}
