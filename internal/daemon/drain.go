@@ -67,24 +67,29 @@ func (r *run) drain(atOnce bool) error {
 // awaitOrphans goes on carrying the flows whose sockets the application has left behind
 // with data in them. Given back to the kernel, they would have to start slowly, and the
 // pod's network would be gone before they were done.
-func (r *run) awaitOrphans(ctx context.Context) error {
-	carried := map[socketEnds]bool{}
-	for {
+func (r *run) awaitOrphans(ctx context.Context) (err error) {
+	pod, carried := r.Supervisor.Pod, map[socketEnds]bool{}
+	for earlierAborts := pod.socketAborts(); ; {
+		aborts := pod.socketAborts()
 		for _, flow := range r.path.CarriedFlows() {
 			carried[socketEnds{flow.Local, flow.Remote}] = true
 		}
 		var unsent int64
-		for ends, queued := range orphanedBytes(r.Supervisor.Pod.SocketTables) {
+		for ends, queued := range pod.orphans() {
 			if carried[ends] {
 				unsent += queued
 			}
 		}
-		r.orphanedBytes.Store(unsent)
+		// The two counts enclose both looks at the sockets.
+		if gone := r.orphanedBytes.Swap(unsent) - unsent; gone > 0 && pod.socketAborts() > earlierAborts {
+			err = errors.Join(err, fmt.Errorf("the kernel gave up on a closed socket, with %d bytes undelivered", gone))
+		}
+		earlierAborts = aborts
 		switch {
 		case unsent == 0:
-			return nil
+			return err
 		case ctx.Err() != nil:
-			return fmt.Errorf("the application's closed sockets still held %d bytes", unsent)
+			return errors.Join(err, fmt.Errorf("the application's closed sockets still held %d bytes", unsent))
 		}
 		select {
 		case <-ctx.Done():

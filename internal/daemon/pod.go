@@ -15,15 +15,12 @@ type Pod struct {
 	GraceMark string
 	// TerminationMessage is what the pod's status shows once the container has ended.
 	TerminationMessage string
-	// SocketTables list the pod's TCP sockets.
-	SocketTables []string
+	// NetDir has the kernel's tables for the pod's network.
+	NetDir string
 }
 
 // ThisPod has the paths in the container that package inject defines.
-var ThisPod = Pod{
-	GraceMark: "/var/lib/longhaul/stopping", TerminationMessage: "/dev/termination-log",
-	SocketTables: []string{"/proc/net/tcp", "/proc/net/tcp6"},
-}
+var ThisPod = Pod{GraceMark: "/var/lib/longhaul/stopping", TerminationMessage: "/dev/termination-log", NetDir: "/proc/net"}
 
 // MarkGrace is for the preStop hook, which the kubelet runs long before it signals
 // a sidecar. The first mark counts.

@@ -22,7 +22,7 @@ import (
 
 func newPod(t *testing.T) Pod {
 	dir := t.TempDir()
-	pod := Pod{GraceMark: filepath.Join(dir, "stopping"), TerminationMessage: filepath.Join(dir, "message"), SocketTables: ThisPod.SocketTables}
+	pod := Pod{GraceMark: filepath.Join(dir, "stopping"), TerminationMessage: filepath.Join(dir, "message"), NetDir: ThisPod.NetDir}
 	if err := os.WriteFile(pod.TerminationMessage, nil, 0o600); err != nil {
 		t.Fatal(err)
 	}
@@ -151,5 +151,42 @@ func TestSidecarWaitsForClosedSockets(t *testing.T) {
 				t.Errorf("the reader got %v, and the proxy ended with %v", err, r.wait())
 			}
 		})
+	}
+}
+
+func TestLossDuringTheDrainIsReported(t *testing.T) {
+	// The address reads the same in either byte order.
+	flow := proxy.Flow{Local: netip.MustParseAddrPort("10.1.1.10:1"), Remote: netip.MustParseAddrPort("10.1.1.10:2"), Undelivered: 9}
+	for cause, lose := range map[string]func(files map[string]string, path *fakePath){
+		"the kernel gave up on a closed socket, with 255 bytes": func(files map[string]string, _ *fakePath) {
+			files["netstat"] = "TcpExt: TCPAbortOnClose TCPAbortOnTimeout\nTcpExt: 0 4\n"
+		},
+		"flows were reset or timed out, with 9 bytes": func(_ map[string]string, path *fakePath) { path.onClose(flow, errors.New("reset")) },
+	} {
+		pod, path := newPod(t), &fakePath{carried: []proxy.Flow{flow}}
+		pod.NetDir = filepath.Join(t.TempDir(), "net")
+		files := map[string]string{
+			"tcp":     "0: 0A01010A:0001 0A01010A:0002 04 00000100:00000000 00:00000000 00000000 0 0 0\n",
+			"netstat": "TcpExt: TCPAbortOnClose TCPAbortOnTimeout\nTcpExt: 0 3\n",
+		}
+		publish := func() { // all at once
+			dir := t.TempDir()
+			for name, text := range files {
+				if err := os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600); err != nil {
+					t.Fatal(err)
+				}
+			}
+			if err := errors.Join(os.Symlink(dir, pod.NetDir+".new"), os.Rename(pod.NetDir+".new", pod.NetDir)); err != nil {
+				t.Fatal(err)
+			}
+		}
+		publish()
+		r := launchProxy(t, path, RunOptions{Sources: oneRemote, DrainTimeout: time.Hour, Supervisor: &Supervisor{Reports: io.Discard, Pod: pod}})
+		r.stop <- syscall.SIGTERM
+		testkit.Eventually(t, "it waits", func() bool { return r.logs.FilterMessage("still draining").Len() > 0 })
+		lose(files, path)
+		delete(files, "tcp")
+		publish()
+		testkit.ErrorContains(t, r.wait(), cause)
 	}
 }

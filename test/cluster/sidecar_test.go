@@ -5,6 +5,7 @@ package cluster
 import (
 	"cmp"
 	"errors"
+	"flag"
 	"fmt"
 	"io"
 	"net"
@@ -25,6 +26,8 @@ const (
 	mayForceBuffer = "securityContext: {capabilities: {add: [NET_ADMIN]}}"
 	tail           = 3 * mebibyte
 )
+
+var outageLength = flag.Duration("outage", 40*time.Second, "how long the path is down as a Job ends")
 
 // startJob returns once the Job's sidecar has carried its first upload.
 func startJob(t *testing.T, w workload) (*sink, pod) {
@@ -66,11 +69,11 @@ func testJob(t *testing.T) {
 	}
 }
 
-// startJobInAnOutage has a Job write its last bytes and exit as an outage of 40 s begins.
+// startJobInAnOutage has a Job write its last bytes and exit as an outage begins.
 func startJobInAnOutage(t *testing.T) (checkDelivered func()) {
 	s, p := startJob(t, workload{namespace: "outage", annotations: "longhaul/wait-for-policy: 1m"})
 	restore, delivered := s.cutOff(), make(chan error, 1)
-	outage := time.AfterFunc(40*time.Second, func() { delivered <- cmp.Or(restore(), s.read(tail)) })
+	outage := time.AfterFunc(*outageLength, func() { delivered <- cmp.Or(restore(), s.read(tail)) })
 	t.Cleanup(func() { outage.Stop() })
 	check(t, s.order(tail, 0))
 	await(t, p.log(), "still draining")
