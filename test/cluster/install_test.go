@@ -65,6 +65,7 @@ func TestSidecars(t *testing.T) {
 	first := uploader.pod(t)
 	upload(t, first, first)
 	want(t, paste(t, "Which pods have it"), "injected")
+	paste(t, "Pod Security")
 
 	afterOutage := startJobInAnOutage(t) // The other tests run meanwhile.
 	together(t, "in use", map[string]func(*testing.T){
@@ -104,6 +105,7 @@ func TestEveryNode(t *testing.T) {
 	const gateways = "app.kubernetes.io/component=gateway"
 	gateway, s := newest(t, system, gateways), connectFrom(t, app)
 	s.takeThrough(gateway)
+	testGatewayOutlivesAJob(t, confined, gateway)
 	sh(t, "kubectl taint node node-1 special:NoSchedule")
 	t.Cleanup(func() { sh(t, "kubectl taint node node-1 special-") })
 	for range 2 {
@@ -115,6 +117,21 @@ func TestEveryNode(t *testing.T) {
 		s.takeThrough(gateway)
 	}
 	s.finish()
+}
+
+func testGatewayOutlivesAJob(t *testing.T, job workload, gateway pod) {
+	const lastBytes = 8000 // which the gateway takes at once
+	s := newSink(t)
+	job.name, job.args = "job", []string{s.address()}
+	job.create(t, job.asJob())
+	s.accept()
+	s.takeThrough(gateway)
+	restore := s.cutOff()
+	check(t, s.order(lastBytes, 0))
+	awaitComplete(t, job.pod(t))
+	check(t, restore())
+	check(t, s.read(lastBytes))
+	s.expectEnd()
 }
 
 func TestUpgradeFromTheRelease(t *testing.T) {
