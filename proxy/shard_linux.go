@@ -81,8 +81,14 @@ func (s *shard) update(f func()) {
 // time. A flow that opens or closes meanwhile may be left out.
 func (s *shard) inspectFlows(visit func(*stack.Flow, *entry)) { s.walk(visit, func() {}) }
 
-// updateFlows is inspectFlows for a visit that may give the loop work.
-func (s *shard) updateFlows(visit func(*stack.Flow, *entry)) { s.walk(visit, s.poller.Interrupt) }
+// updateFlows is inspectFlows for a visit that may give the flows work. That is done as
+// it goes, or it would pile up for one turn while the loop is slow to wake.
+func (s *shard) updateFlows(visit func(*stack.Flow, *entry)) {
+	s.walk(visit, func() {
+		s.engine.Serve()
+		s.poller.Interrupt() // the next deadline may be sooner
+	})
+}
 
 func (s *shard) walk(visit func(*stack.Flow, *entry), afterSome func()) {
 	s.mu.Lock()

@@ -69,8 +69,9 @@ func crowdedProxy(t testing.TB, flows int, clock func() cc.Time) *Proxy {
 	t.Cleanup(s.engine.Close)
 	for port := range uint16(flows) {
 		id := stack.FlowID{Local: netip.AddrPortFrom(netip.MustParseAddr("192.0.2.1"), 1+port), Remote: netip.MustParseAddrPort("198.51.100.7:443")}
-		s.engine.Join(id, stack.LAN, stack.Agreement{RTT: time.Second}, stack.Policy{})
+		s.engine.Join(id, stack.LAN, stack.Agreement{RTT: time.Hour}, stack.Policy{})
 	}
+	s.engine.Serve()
 	return &Proxy{shards: []*shard{s}}
 }
 
