@@ -71,12 +71,12 @@ func (e *end) acknowledged() (most int) {
 
 func TestFINIsNotHeldLongOnASlowPath(t *testing.T) {
 	r := newRig(t).connect()
-	r.app.send(r.app.segment(finAck, 0, 0, stream(0, 9000)))
+	r.app.send(r.app.segment(finAck, 0, 0, stream(0, 7000)))
 	for i, released := range []bool{false, false, false, true} {
 		r.wait(maxFINHoldWhileDelivering / 4)
 		r.app.take()
 		r.peer.ack(1000 * (i + 1))
-		if got := r.app.acknowledged(); (got == 9001) != released {
+		if got := r.app.acknowledged(); (got == 7001) != released {
 			t.Fatalf("after %d steps %d is acknowledged", i+1, got)
 		}
 	}

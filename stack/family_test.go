@@ -81,21 +81,19 @@ func TestSiblingsShareTheMemory(t *testing.T) {
 	const memory, flows = 8 << 20, 40
 	family := newFamily(t, 4, memory, 1<<16)
 	together(family, func(i int, r *rig) {
-		var apps []*end
-		for port := range flows {
+		for port := range flows { // together they offer more than twice the limit, and no application answers
 			r.usePort(uint16(1 + i*flows + port))
-			apps = append(apps, r.connect().app)
-		}
-		for _, app := range apps { // together they offer more than twice the limit, and no peer answers
-			app.write(0, 60000)
-			app.write(60000, 60000)
+			if r.connect().flow() != nil {
+				r.peer.write(0, 60000)
+				r.peer.write(60000, 60000)
+			}
 			r.written = [2][]wire.Packet{}
 		}
 	})
 	var held cc.Bytes
 	for _, r := range family {
 		for f := range r.Flows() {
-			held += flowOverhead + f.Status().Undelivered[WAN]
+			held += flowOverhead + f.Status().Undelivered[LAN]
 		}
 	}
 	if held > memory || held < memory/2 {

@@ -8,9 +8,6 @@ import (
 // synWindow is the largest window that a SYN can offer.
 const synWindow = 0xffff
 
-// initialWindow is the most segments that a sender starts with (RFC 6928).
-const initialWindow = 10
-
 // offer is the SYN or SYN-ACK that we have sent an end, in place of the other end's.
 type offer struct {
 	ecn    bool
@@ -37,7 +34,7 @@ func (h *handshake) relaySYN(now cc.Time, from Side, syn *wire.Segment) {
 		out.WindowScale = raisedScale(syn.WindowScale)
 	} else {
 		// The application's kernel sizes its send buffer by the window that it gets to fill.
-		out.Window = uint16(min(int(syn.Window), initialWindow*agreedMSS(h.ID, syn.MSS, 0)))
+		out.Window = uint16(min(int(syn.Window), slowSegments*agreedMSS(h.ID, syn.MSS, 0)))
 	}
 	receiver.offer.window = out.Window
 	switch wantECN := to == WAN && h.policy.ECN; {

@@ -34,28 +34,28 @@ func TestSmallWriteIsAcknowledgedByThePeer(t *testing.T) {
 
 func TestBurstIsAcknowledgedButForItsTail(t *testing.T) {
 	r := newRig(t).connect()
-	r.app.push(0, 9000)
+	r.app.push(0, 7000)
 	r.wait(slowAckDelay)
-	r.app.expect(wire.ACK, 0, 9000-int(longTail), 0)
-	r.peer.ack(8000)
+	r.app.expect(wire.ACK, 0, 7000-int(longTail), 0)
+	r.peer.ack(6000)
 	r.app.take()
-	r.peer.ack(9000)
-	r.app.expect(wire.ACK, 0, 9000, 0)
+	r.peer.ack(7000)
+	r.app.expect(wire.ACK, 0, 7000, 0)
 }
 
 func TestRepeatedTailLetsTheApplicationUndoItsTimeout(t *testing.T) {
 	r := newRig(t).connect()
-	r.app.push(0, 9000)
+	r.app.push(0, 7000)
 	r.wait(150 * time.Millisecond)
 	r.app.take()
-	tail, first := 9000-int(longTail), r.app.options.TSVal
+	tail, first := 7000-int(longTail), r.app.options.TSVal
 	r.app.options.TSVal += 150
 	r.app.push(tail, int(longTail))
 	if p := r.app.expect(wire.ACK, 0, tail+1, 0); p.TSEcr != first || len(p.SACK()) > 0 {
 		t.Errorf("it echoes %d and reports %v; want the first copy's %d, and no block", p.TSEcr, p.SACK(), first)
 	}
 	r.peer.ack(1448)
-	r.app.wantSACK(r.app.expect(wire.ACK, 0, 9000, 0), tail, 9000)
+	r.app.wantSACK(r.app.expect(wire.ACK, 0, 7000, 0), tail, 7000)
 }
 
 func TestPeersDataIsAcknowledgedByAQuietApplication(t *testing.T) {
@@ -176,7 +176,7 @@ func TestSweepSendsOnceWhatASilentPeerMayLack(t *testing.T) {
 
 func TestBlockedFINTimesOutOnceThePeerIsSilent(t *testing.T) {
 	r := newRig(t).connect()
-	r.app.send(r.app.segment(finAck, 0, 0, stream(0, 9000)))
+	r.app.send(r.app.segment(finAck, 0, 0, stream(0, 7000)))
 	r.peer.stopReading()
 	r.peer.window = 0xffff
 	r.peer.ack(4000)
@@ -185,17 +185,17 @@ func TestBlockedFINTimesOutOnceThePeerIsSilent(t *testing.T) {
 	if !slices.ContainsFunc(sent, func(p wire.Packet) bool { return p.Window > 0 && p.Seq == r.app.otherISN+1 }) {
 		t.Error("the window stays shut")
 	}
-	r.app.send(r.app.segment(finAck, 9000, 0, nil))
-	r.app.expect(wire.ACK, -1, 9000, 0) // a probe, which is no answer
+	r.app.send(r.app.segment(finAck, 7000, 0, nil))
+	r.app.expect(wire.ACK, -1, 7000, 0) // a probe, which is no answer
 }
 
 func TestOnlyAStreamPastOurWindowCancelsADebt(t *testing.T) {
 	r := newRig(t).connect()
-	r.app.push(0, 9000)
+	r.app.push(0, 7000)
 	r.wait(5 * time.Second)
 	for i := range 5 {
 		r.app.write((1+i)*100_000, 1)
-		r.app.send(r.app.segment(0, 9000+i*60_000, 0, stream(9000+i*60_000, 60_000)))
+		r.app.send(r.app.segment(0, 7000+i*60_000, 0, stream(7000+i*60_000, 60_000)))
 	}
 	r.wait(time.Second)
 	r.wantEnding()
@@ -208,7 +208,7 @@ func TestOnlyAStreamPastOurWindowCancelsADebt(t *testing.T) {
 
 func TestLastSegmentAcknowledgesNothingNew(t *testing.T) {
 	r := newRig(t).connect()
-	r.app.push(0, 9000)
+	r.app.push(0, 7000)
 	r.flow().Leave(LeftStop)
 	r.wait(0)
 	r.now = r.now.Add(slowAckDelay)
@@ -229,9 +229,9 @@ func TestResetWithinHeldDataIsChallenged(t *testing.T) {
 
 func TestOutageAfterTheTailIsReleasedEndsInAReset(t *testing.T) {
 	r := newRig(t).connect()
-	r.app.push(0, 9000)
+	r.app.push(0, 7000)
 	r.wait(150 * time.Millisecond)
-	r.app.push(9000-int(longTail), int(longTail))
+	r.app.push(7000-int(longTail), int(longTail))
 	r.peer.ack(1448)
 	if r.wait(20 * time.Minute); !r.app.got(wire.RST) {
 		t.Error("the application was not reset")

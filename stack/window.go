@@ -19,6 +19,10 @@ const (
 	// memoryCheck is how often a stream that waits for other flows' memory looks for
 	// it. Its end's own window probes come up to two minutes apart.
 	memoryCheck = 500 * time.Millisecond
+	// initialWindow is the most segments that a sender starts with (RFC 6928). Its
+	// window does not grow while it sends only slowSegments at a time.
+	initialWindow = 10
+	slowSegments  = initialWindow / 2
 	// maxBacklog bounds the time for which the application's data waits to be sent.
 	maxBacklog = 100 * time.Millisecond
 	// On a path shorter than shortRTT, a turn of the loop is a twentieth of the round trip.
@@ -79,11 +83,20 @@ func (l *leg) capacity() cc.Bytes {
 	if l.side == WAN {
 		return d.capacity()
 	}
-	backlog := d.allowed.Over(maxBacklog)
-	if d.allowed < slowRate {
-		backlog /= 2 // the application's send buffer will hold several times as much
+	return max(min(d.capacity(), d.allowed.Over(maxBacklog)), l.slowWindow())
+}
+
+// slowWindow is all that the application is offered at a time on a slow path. Its
+// kernel would make its send buffer several times whatever it got to send at once.
+func (l *leg) slowWindow() cc.Bytes { return max(slowSegments*l.sender.MSS(), 2*l.unit()+l.sender.MSS()) }
+
+// opening returns by how much the window is worth opening. The peer answers with a
+// burst of that size, which must not make a queue on its path.
+func (l *leg) opening() cc.Bytes {
+	if l.side == WAN {
+		return max(l.window.demand.peak/16, l.sender.MSS())
 	}
-	return max(min(d.capacity(), backlog), 4*l.sender.MSS(), 2*l.unit())
+	return l.capacity() / 4
 }
 
 // wantedWindow returns the window that the leg would offer afresh.
@@ -98,21 +111,24 @@ func (l *leg) wantedWindow(now cc.Time) cc.Bytes {
 }
 
 func (l *leg) windowForDemand(now cc.Time) cc.Bytes {
-	sink, capacity := l.other, l.capacity()
+	sink := l.other
 	unsent := sink.sender.Unsent()
 	trickle := min(l.window.demand.trickleEdge.Sub(l.in.received), l.engine.budget.free())
-	wanted := max(l.affordable(capacity-unsent), trickle)
-	least := min(windowStep, capacity/2)
+	wanted := max(l.affordable(l.capacity()-unsent), trickle)
+	least := min(windowStep, 2*l.opening())
 	if unsent == 0 || now.Sub(l.in.dataAt) >= stepPatience {
 		least = min(l.sender.MSS(), minWindow)
 	}
 	if wanted < least {
 		return 0 // a silly window (RFC 9293, 3.8.6.2.2)
 	}
-	if l.side == LAN {
-		wanted = min(wanted, l.roomAtPeer())
+	if l.side == WAN {
+		return wanted
 	}
-	return wanted
+	if l.window.demand.allowed < slowRate {
+		wanted = min(wanted, max(0, l.slowWindow()-l.in.held()))
+	}
+	return min(wanted, l.roomAtPeer())
 }
 
 // affordable returns as much of a window as the budget allows.
@@ -200,7 +216,7 @@ func (l *leg) windowUpdateDue(now cc.Time) bool {
 	if l.window.shut {
 		offered = 0
 	}
-	worthwhile := min(l.capacity()/4, 0xffff<<l.rcvWindShift/4)
+	worthwhile := min(l.opening(), 0xffff<<l.rcvWindShift/4)
 	// Either no later event would send the update, or the end has waited long enough.
 	if l.other.sender.Unsent() == 0 || l.other.silent() || l.blocked() && now.Sub(l.in.dataAt) >= stepPatience {
 		worthwhile = 1

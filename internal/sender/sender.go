@@ -180,9 +180,12 @@ func (s *Sender) WindowEnd() Seq { return s.windowEnd }
 // WindowShut reports whether the peer has no room for the next byte that it lacks.
 func (s *Sender) WindowShut() bool { return s.windowEnd <= s.una }
 
-// AllowedRate returns about how fast the window and any cap let the flow send.
+// AllowedRate returns about how fast the window, pacing and any cap let the flow send.
 func (s *Sender) AllowedRate() cc.Rate {
 	rate := cc.RateOf(s.window(), cmp.Or(s.rtt.smoothed, initialRTO))
+	if pacing := s.controller.State().PacingRate; pacing > 0 {
+		rate = min(rate, pacing)
+	}
 	if s.pacer.cap != nil {
 		return min(rate, s.pacer.cap.Rate())
 	}
