@@ -37,6 +37,8 @@ type attended struct {
 	repeats int
 	// lifted is the window that the peer may be shown, if that is more than the application's.
 	lifted cc.Bytes
+	// peakFlight is the most that the application has had unacknowledged.
+	peakFlight cc.Bytes
 }
 
 func newAttended(now cc.Time, f *Flow) *attended {
@@ -131,6 +133,7 @@ func (a *attended) split(now cc.Time, from Side, p *wire.Packet) {
 	for side := range a.streams {
 		a.streams[side].copied = byteQueue{budget: &a.engine.budget} // the legs have the data now
 	}
+	a.handOverWindow(now, c)
 	a.enter(c)
 	a.engine.config.Owner.Split(a.Flow)
 	c.receive(now, from, p)

@@ -16,6 +16,8 @@ const (
 	// liftRounds is how long an attended flow may show the peer a larger window than
 	// the application's. It should be split within one.
 	liftRounds = 3
+	// earlyFlight is a connection's third, by when it is usually split.
+	earlyFlight cc.Bytes = 40 * 1460
 	// liftFloor is half of a usual first window. An application that offers less is
 	// not reading, or wants no more.
 	liftFloor cc.Bytes = 32 << 10
@@ -74,8 +76,10 @@ type opening struct {
 
 // resume takes a segment that has been observed, and is about to be forwarded.
 func (a *attended) resume(now cc.Time, from Side, p *wire.Packet) {
+	upload := &a.streams[LAN]
+	a.peakFlight = max(a.peakFlight, upload.copied.len())
 	if from == WAN {
-		if path, upload := a.path(), &a.streams[LAN]; path != nil {
+		if path := a.path(); path != nil {
 			// The origin is arbitrary, and a wrap spoils only this one measurement.
 			path.Acknowledged(now, cc.Bytes(upload.sndUna))
 		}
@@ -86,6 +90,14 @@ func (a *attended) resume(now cc.Time, from Side, p *wire.Packet) {
 	if lifted > own && own >= liftFloor && b.roomy() && now.Sub(a.Started) < liftRounds*a.agreement.RTT {
 		p.SetWindow(uint16(lifted >> scale))
 	}
+}
+
+// handOverWindow gives the WAN sender the window of an application in slow start. Its
+// flight understates that, if a batch of acknowledgments has just emptied it.
+func (a *attended) handOverWindow(now cc.Time, c *connection) {
+	wan := c.legs[WAN]
+	acknowledged := min(a.peakFlight-wan.out.queue.len(), earlyFlight)
+	_ = wan.sender.Inherit(now, wan.out.queue.len()+2*acknowledged) // the leg has made this algorithm before
 }
 
 // recall opens the window of a connection that has just been split.

@@ -93,3 +93,15 @@ func TestSiblingsShareWhatTheyKnowOfAPath(t *testing.T) {
 		t.Errorf("it knows of %d bytes", received)
 	}
 }
+
+func TestSplitKeepsTheWindowOfASlowStart(t *testing.T) {
+	const flight = 20 * 1448
+	r := newRig(t).join()
+	r.app.write(0, flight)
+	r.peer.ack(flight)
+	r.app.echoNewer()
+	r.app.write(flight, 1448)
+	if got := r.flow().Status().Congestion.Window; r.splits != 1 || got != 2*flight {
+		t.Errorf("after %d splits the window is %d", r.splits, got)
+	}
+}

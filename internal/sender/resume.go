@@ -23,11 +23,16 @@ func (s *Sender) Resume(now cc.Time, acknowledged Seq, flights []Flight) error {
 		s.end = f.End
 		s.transmit(f.SentAt, Range{s.next, f.End}, false)
 	}
-	if s.outstanding() <= s.window() {
+	return s.Inherit(now, s.outstanding())
+}
+
+// Inherit follows Resume, and raises the window to one that the other sender had reached.
+func (s *Sender) Inherit(now cc.Time, window cc.Bytes) error {
+	if window <= s.window() {
 		return nil
 	}
 	controller, err := cc.New(s.config.Congestion, cc.Start{
-		Flow: s.flow(now), Window: s.outstanding(), Threshold: math.MaxInt64, SACK: s.config.SACK, Seed: s.config.Seed,
+		Flow: s.flow(now), Window: window, Threshold: math.MaxInt64, SACK: s.config.SACK, Seed: s.config.Seed,
 	})
 	if err == nil {
 		s.controller, s.usage.limited = controller, true
