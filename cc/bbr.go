@@ -74,9 +74,13 @@ func newBBR(lossTolerance float64, start Start) *bbr {
 	b.random.Seed(start.Seed, 0)
 	b.lossRound.restart(&start.Flow)
 	b.undo.bounds = b.bounds
-	// A window that comes before any delivery is a flight that the flow was joined
-	// with. It says nothing yet of where the path is full.
-	if start.Window > 0 && start.SmoothedRTT > 0 && start.Delivered > 0 {
+	switch {
+	case start.Window == 0 || start.SmoothedRTT == 0:
+	case start.Delivered == 0:
+		// The flow was joined with this flight. The path may carry far more, so Startup
+		// goes on from there. The first samples lack what was delivered before.
+		b.path.maxBWFilter[0] = RateOf(b.cwnd, start.SmoothedRTT)
+	default:
 		b.takeOver(&start)
 	}
 	b.publish(&start.Flow)

@@ -1,0 +1,123 @@
+package cc
+
+import (
+	"math"
+	"time"
+)
+
+// This file moves auto's ceiling by what the RTT shows.
+
+// watchQueue adds an ACK to the look, and acts if that is complete.
+func (a *auto) watchQueue(ack *Ack) {
+	l := &a.look
+	if l.bestRate = max(l.bestRate, ack.Sample.Rate); ack.RTT > 0 {
+		l.leastRTT = leastRTT(l.leastRTT, ack.RTT)
+	}
+	span := ack.Now.Sub(l.began)
+	if span < max(a.path.minRTT/4, autoShortestLook) || l.leastRTT == 0 || l.bestRate == 0 {
+		return
+	}
+	a.delivery += (RateOf(ack.Delivered-l.delivered, span) - a.delivery) / 4
+	a.peak = max(a.peak*Rate(1-min(span.Seconds()/autoPeakMemory.Seconds(), 1)), a.path.maxBW())
+	a.lossTolerance = autoLossTolerance + autoLuck/math.Sqrt(max(ack.segments(a.bdp(&ack.Flow)), initialWindow))
+	if a.drain = 0; a.isSteady(&ack.Sample) {
+		a.moveCeiling(ack, min(span, a.path.minRTT))
+	} else if l.leastRTT > a.path.minRTT+a.slack(&ack.Flow) {
+		a.queuedAt = ack.Now
+	}
+	*l = autoLook{began: ack.Now, delivered: ack.Delivered}
+}
+
+// isSteady reports whether a sample is of a flow that sends what the path will take.
+func (a *auto) isSteady(s *RateSample) bool {
+	return a.state.isProbeBW() && !s.AppLimited && !a.probeRTT.heldBack(s.PriorDelivered)
+}
+
+// slack is the delay that is no queue. An empty path delays a burst by its own
+// length, and the hosts add to that.
+func (a *auto) slack(f *Flow) time.Duration {
+	return min(a.bw().TimeFor(SendQuantum(a.bw(), f.MSS)), time.Second) + time.Millisecond
+}
+
+// moveCeiling acts on a look that took span.
+func (a *auto) moveCeiling(ack *Ack, span time.Duration) {
+	slack := a.slack(&ack.Flow)
+	// Flow.MinRTT outlasts bbr's own, which comes to include a standing queue.
+	deep := ack.MinRTT + ack.MinRTT/8 + 2*time.Millisecond
+	switch queue := a.look.leastRTT - a.path.minRTT; {
+	case a.look.leastRTT > deep:
+		a.ceiling, a.rising, a.queuedAt, a.hastened = 0, 0, ack.Now, false
+	case a.ceiling == 0:
+		a.ceiling = a.bw()
+	case queue > slack:
+		// A queue of our own probe's making shows that there is no room to look for.
+		a.queuedAt, a.hastened = ack.Now, a.state == bbrProbeBWUp || a.state == bbrProbeBWDown && a.hastened
+		a.giveWay(&ack.Flow, queue-slack/2)
+	default:
+		a.rise(&ack.Sample, span, slack)
+		a.hastenProbe(ack.Now)
+	}
+}
+
+// giveWay lowers the ceiling towards what gets through, and sends less than that
+// for long enough to take excess off the queue.
+func (a *auto) giveWay(f *Flow, excess time.Duration) {
+	withLoss := Rate(1 / (1 - a.path.randomLoss))
+	share := min(max(a.look.bestRate, a.delivery), a.path.maxBW()) * withLoss
+	// Going halfway keeps a host's hiccup from costing much.
+	ceiling := min(a.ceiling, a.bw()*withLoss)
+	a.ceiling, a.rising = max(min(ceiling, (ceiling+share)/2), a.floor()), 0
+	a.drain = min(float64(excess)/float64(max(a.path.minRTT, 2*autoShortestLook)), autoMaxChange)
+	if a.state == bbrProbeBWUp {
+		a.startProbeBWDown(f)
+	}
+}
+
+// rise lifts the ceiling. At first a round trip's rise would queue only a quarter of
+// slack, so that a short buffer does not overflow before the queue is seen. The
+// longer none shows, the more room there is likely to be.
+func (a *auto) rise(s *RateSample, span, slack time.Duration) {
+	a.rising += span
+	boldness := a.inRounds(a.rising) / 5
+	perRound := min(a.inRounds(slack)/4*(1+boldness*boldness*boldness), autoMaxChange)
+	if a.queuedAt == 0 {
+		perRound = autoMaxChange // a loss ended Startup, perhaps far too soon
+	}
+	if a.ceiling *= Rate(1 + perRound*a.inRounds(span)); a.ceiling > a.pacingRate {
+		a.ceiling, a.rising = max(a.pacingRate, min(a.ceiling, a.bw())), 0
+	}
+	if a.state == bbrProbeBWUp && s.Lost <= scale(s.Delivered, 2*a.path.randomLoss) {
+		a.fullBW.count = 0 // so gentle a probe goes on until it meets a queue or a loss
+	}
+}
+
+// hastenProbe looks for room soon after a queue has gone. bbr would wait for seconds,
+// because its probes cause losses. Ours do so only where no queue ever shows.
+func (a *auto) hastenProbe(now Time) {
+	calm := a.inRounds(now.Sub(a.queuedAt)) >= autoCalmRounds && a.roundsInState >= autoCalmRounds
+	setBack := a.bw() < a.path.maxBW()*autoNoticeable // by losses that came without a queue
+	if calm && a.state == bbrProbeBWCruise && (!a.hastened || setBack) {
+		a.probeBW.due, a.hastened = now, true
+	}
+}
+
+func (a *auto) inRounds(d time.Duration) float64 { return float64(d) / float64(a.path.minRTT) }
+
+func (a *auto) floor() Rate { return a.peak * autoKeep }
+
+// State has two phases beside bbr's, for a flow that other traffic has slowed.
+func (a *auto) State() State {
+	s := a.published
+	limit := max(a.ceiling*Rate(1-a.drain), a.floor())
+	if a.ceiling > 0 {
+		s.PacingRate = min(s.PacingRate, limit)
+	}
+	switch {
+	case !a.state.isProbeBW() || s.PacingRate >= autoNoticeable*a.peak:
+	case a.ceiling > 0 && limit > a.floor() && limit == s.PacingRate:
+		s.Phase = "give-way"
+	case a.ceiling == 0 || s.PacingRate <= a.floor():
+		s.Phase = "compete"
+	}
+	return s
+}
