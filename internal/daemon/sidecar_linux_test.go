@@ -121,8 +121,13 @@ func orphan(t *testing.T, address string) (proxy.Flow, net.Conn) {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = reader.Close() })
-	_ = writer.SetWriteDeadline(time.Now().Add(200 * time.Millisecond))
-	_, _ = writer.Write(make([]byte, 64<<20))
+	for block, total := make([]byte, 1<<20), 0; ; { // until it is full, however slow the machine
+		_ = writer.SetWriteDeadline(time.Now().Add(200 * time.Millisecond))
+		n, _ := writer.Write(block)
+		if total += n; n == 0 && total > 0 {
+			break
+		}
+	}
 	_ = writer.Close()
 	return proxy.Flow{Local: netip.MustParseAddrPort(writer.LocalAddr().String()), Remote: netip.MustParseAddrPort(writer.RemoteAddr().String())}, reader
 }
