@@ -36,7 +36,7 @@ type collector struct {
 func newCollector(memory memoryPlan) *collector {
 	if os.Getenv("GOMEMLIMIT") == "" {
 		// The runtime overshoots its limit when CPU is short, so leave it room.
-		debug.SetMemoryLimit(int64((memory.limit - mappedCode) / 16 * 15))
+		debug.SetMemoryLimit(int64((memory.limit - memory.code) / 16 * 15))
 	}
 	setCollectorPercent(smallHeapPercent)
 	c := new(collector)

@@ -3,6 +3,7 @@ package proxy
 import (
 	"errors"
 	"io/fs"
+	"os"
 	"strings"
 	"testing"
 	"testing/fstest"
@@ -41,5 +42,15 @@ func TestBadOptionsAreNamed(t *testing.T) {
 		if _, err := Start(o); !errors.Is(err, fs.ErrInvalid) || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want it to say %q", err, want)
 		}
+	}
+}
+
+func TestExecutableSize(t *testing.T) {
+	file, err := os.Stat("/proc/self/exe")
+	if err != nil {
+		t.Fatal(err)
+	}
+	if got, whole := executableSize(), cc.Bytes(file.Size()); got < whole/3 || got > whole+64<<10 {
+		t.Errorf("%d bytes of a file of %d are mapped", got, whole)
 	}
 }

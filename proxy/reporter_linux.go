@@ -50,6 +50,7 @@ func (r *reporter) tell(c *closedFlow) {
 		r.log.Error("flow reset, because its handling panicked", append(c.lossFields(), zap.Error(c.cause))...)
 	case errors.Is(c.cause, stack.ErrReset), errors.Is(c.cause, errShutdown):
 		// The first is an end's own doing, and Shutdown logs the second.
+	case c.left != "": // its writers still have whatever has not arrived
 	case undelivered[stack.LAN]+undelivered[stack.WAN] > 0:
 		r.log.Warn("flow reset", append(c.lossFields(), zap.Error(c.cause))...)
 	}

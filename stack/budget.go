@@ -37,8 +37,8 @@ func (b *budget) freeForLaggards() cc.Bytes { return max(0, b.limit/4*3-b.used) 
 // inDemand reports whether idle flows should make do with less.
 func (b *budget) inDemand() bool { return b.used > b.limit/4 }
 
-// flows returns how many would fit if none dozed.
-func (b *budget) flows() int { return int((b.limit - b.reserve()) / flowOverhead) }
+// flows returns how many would fit if none dozed, and leave half the reserve.
+func (b *budget) flows() int { return int((b.limit - b.reserve()/2) / flowOverhead) }
 
 // handshakes returns how many may be pending. It keeps a flood of SYNs from
 // narrowing the windows of live flows.

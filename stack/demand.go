@@ -38,6 +38,8 @@ type demand struct {
 	peak cc.Bytes
 	// allowed is the rate that the other leg's congestion control allows.
 	allowed cc.Rate
+	// expected is what the path has carried for other flows. It counts until the first delivery.
+	expected cc.Rate
 
 	// A stream that slows down holds far more than its capacity. If the window stayed
 	// shut until that had gone, the source would take its reader for dead. So for every
@@ -65,9 +67,12 @@ func (d *demand) observe(now cc.Time, sent sender.Seq) {
 // observeDelivery notes how much the other end has, and how much we have taken for it.
 func (d *demand) observeDelivery(delivered, received sender.Seq) {
 	if n := delivered.Sub(d.delivered); n > 0 {
-		d.delivered, d.trickleEdge = delivered, max(d.trickleEdge, received).Add(n-n/8)
+		d.delivered, d.trickleEdge, d.expected = delivered, max(d.trickleEdge, received).Add(n-n/8), 0
 	}
 }
+
+// slow reports whether the path is so slow that the application must not get far ahead.
+func (d *demand) slow() bool { return max(d.allowed, d.expected) < slowRate }
 
 // skip discounts n bytes that the other leg did not have to send.
 func (d *demand) skip(n cc.Bytes) {

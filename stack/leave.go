@@ -167,14 +167,18 @@ func (c *connection) finishLeaving(now cc.Time) cc.Time {
 		}
 	}
 	switch {
-	case c.owes():
-		return never // the acknowledgment that ends this wakes the flow
+	case c.owes() || c.legs[LAN].hasUnsent() || c.legs[WAN].hasUnsent():
+		return never // the acknowledgment or the timeout that ends this wakes the flow
 	case now < ready:
 		return ready
 	}
 	c.leaveNow(now)
 	return never
 }
+
+// hasUnsent reports whether data waits for an end that is answering. Even if we have not
+// acknowledged it, its writer would take a timeout to send it again.
+func (l *leg) hasUnsent() bool { return l.sender.Unsent() > 0 && !l.silent() }
 
 // owes reports whether an end lacks something that we have acknowledged. What we
 // hold does not count, since its sender will repeat it.

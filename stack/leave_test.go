@@ -145,6 +145,16 @@ func TestLeaveShutsTheWindowAfterAnEndsLastWords(t *testing.T) {
 	}
 }
 
+func TestLeaveWaitsUntilHeldDataIsSent(t *testing.T) {
+	r := newRig(t).connect()
+	r.wait(time.Second)
+	r.peer.write(0, 40_000)
+	r.flow().Leave(LeftStop)
+	r.wait(150 * time.Millisecond)
+	r.wantNoDebt()
+	r.wantEnding()
+}
+
 func TestLeaveWaitsForTheHoleBeforeSACKedData(t *testing.T) {
 	r := newRig(t).connect()
 	r.peer.write(1000, 1000)

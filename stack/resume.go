@@ -106,7 +106,10 @@ func (c *connection) recall(now cc.Time) {
 	if path == nil {
 		return
 	}
-	_, received := path.Known(now, c.agreement.RTT)
+	sent, received := path.Known(now, c.agreement.RTT)
+	if sent > 0 { // the first flight must leave as one train, to show the path's rate
+		c.legs[LAN].window.demand.expected = cc.RateOf(sent, c.agreement.RTT)
+	}
 	window := firstWindow(received)
 	wan.window.demand.peak = window / headroom
 	if c.joined { // the peer may have been shown it already

@@ -125,7 +125,7 @@ func (l *leg) windowForDemand(now cc.Time) cc.Bytes {
 	if l.side == WAN {
 		return wanted
 	}
-	if l.window.demand.allowed < slowRate {
+	if l.window.demand.slow() {
 		wanted = min(wanted, max(0, l.slowWindow()-l.in.held()))
 	}
 	return min(wanted, l.roomAtPeer())

@@ -236,6 +236,9 @@ func TestShortConnectionsLeaveNothing(t *testing.T) {
 		}
 		w := newWorld(t, l, lab.Config{Path: quickPath})
 		p := w.startProxy()
+		const warmUp = 50 // each loop starts its netstacks at its first flow
+		w.repeatedly(warmUp, func(_ int, c, s *net.TCPConn) error { return errors.Join(request(c, s), c.Close(), s.Close()) })
+		p.awaitNoFlows()
 		before := p.holdings()
 		c, _ := w.connect()
 		if p.mapEntries() <= before.mapEntries {
@@ -256,7 +259,7 @@ func TestShortConnectionsLeaveNothing(t *testing.T) {
 			}
 			return errors.Join(err, s.Close())
 		})
-		p.wantOpened(connections + 1)
+		p.wantOpened(warmUp + connections + 1)
 		p.awaitHoldings(before)
 	})
 }
