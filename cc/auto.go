@@ -76,13 +76,14 @@ func init() {
 }
 
 func newAuto(start Start) *auto {
-	a := &auto{bbr: newBBR(autoLossTolerance, start), look: autoLook{began: start.Now, delivered: start.Delivered}}
-	a.headroom = 0 // the ceiling leaves room when somebody wants it
-	return a
+	return &auto{bbr: newBBR(autoLossTolerance, start), look: autoLook{began: start.Now, delivered: start.Delivered}}
 }
 
 func (a *auto) OnAck(ack Ack) {
-	a.liftLongterm(&ack.Flow)
+	if a.headroom = bbrHeadroom; a.ceiling > 0 {
+		a.headroom = 0 // the ceiling leaves room when somebody wants it
+		a.liftLongterm(&ack.Flow)
+	}
 	cwnd := a.cwnd
 	a.bbr.OnAck(ack)
 	if a.state == bbrStartup {

@@ -44,7 +44,7 @@ type bbr struct {
 	published  State
 
 	lossTolerance    float64
-	headroom         float64 // bbrHeadroom, but for auto
+	headroom         float64 // bbrHeadroom, unless auto has a ceiling
 	hasSelectiveAcks bool
 	random           rand.PCG
 }

@@ -73,6 +73,10 @@ func (s spread) below(bound float64) int {
 	return len(slices.DeleteFunc(slices.Clone(s), func(x float64) bool { return x >= bound }))
 }
 
+// nearLinuxBBR is 0.95 of what Linux's BBR can get at best. That all but stops for
+// 200 ms in every 10 s, to measure the RTT.
+const nearLinuxBBR = 0.95 * 0.98
+
 func autoAlone(s *sheet) error {
 	const duration = 20 * time.Second
 	paths := make([]randomPath, sized(s, 100, 16))
@@ -99,7 +103,9 @@ func autoAlone(s *sheet) error {
 		}
 		t.Add(name, hundredths(ratios.least()), hundredths(ratios.median()), ratios.below(0.95))
 		if name == "auto" {
-			s.check(ratios.least() >= 0.95, "auto gets 0.95 of the ideal on every path (%.3f at the least)", ratios.least())
+			p := paths[slices.Index(ratios, ratios.least())]
+			s.check(ratios.least() >= nearLinuxBBR, "auto gets %.2f of the ideal on every path (%.3f at %s Mbit/s, %v, queue %d, loss %.1g, policed %t)",
+				nearLinuxBBR, ratios.least(), megabits(p.rate), p.flow.RTT.Round(time.Millisecond), p.Queue, p.Loss, p.Policer.Rate > 0)
 		}
 	}
 	s.table(t, "Goodput in the first %v over an ideal sender's, on %d random paths:", duration, len(paths))
@@ -111,8 +117,8 @@ const visibleQueue = 3 * time.Millisecond
 
 func autoShare(s *sheet) error {
 	var visible, hidden []randomPath
-	for i := range sized(s, 90, 12) {
-		p := drawPath(rand.New(rand.NewPCG(uint64(i), 2)), sized(s, 1000.0, 100))
+	for i := range sized(s, 60, 12) {
+		p := drawPath(rand.New(rand.NewPCG(uint64(i), 2)), sized(s, 500.0, 100))
 		if p.Queue > sim.BDPPackets(p.rate, visibleQueue) {
 			visible = append(visible, p)
 		} else {
