@@ -26,7 +26,11 @@ const (
 // path returns the flow's dealings with its path, or nil if its policy has none.
 func (f *Flow) path() *paths.Member {
 	if f.member == nil && f.policy.Resume {
-		f.member = f.engine.family.paths.Member(paths.Key{Local: f.ID.Local.Addr(), Remote: f.ID.Remote.Addr()})
+		service := paths.Service{Port: f.ID.Remote.Port()}
+		if f.Opener == WAN {
+			service = paths.Service{Port: f.ID.Local.Port(), Local: true}
+		}
+		f.member = f.engine.family.paths.Member(paths.Key{Local: f.ID.Local.Addr(), Remote: f.ID.Remote.Addr()}, service)
 	}
 	return f.member
 }
@@ -42,11 +46,11 @@ func (a *attended) recall(now cc.Time) {
 		return
 	}
 	path.Announce(now, a.agreement.RTT)
-	sent, received := path.Known(now, a.agreement.RTT)
-	// Our packets have lately carried bulk between these two hosts. To have them
-	// show again that they get those would take a round trip.
-	known := sent+received > 0
-	a.reached, a.lifted = [2]bool{known, known}, firstWindow(received)
+	// Our packets have lately carried bulk for this service between these two hosts.
+	// To have them show again that they get those would take a round trip.
+	if _, received := path.Known(now, a.agreement.RTT); path.Familiar(now) {
+		a.reached, a.lifted = [2]bool{true, true}, firstWindow(received)
+	}
 }
 
 // Invite has the application of a flow that was just joined acknowledge again, so that
@@ -78,11 +82,16 @@ type opening struct {
 func (a *attended) resume(now cc.Time, from Side, p *wire.Packet) {
 	upload := &a.streams[LAN]
 	a.peakFlight = max(a.peakFlight, upload.copied.len())
+	path := a.path()
+	if path == nil {
+		return
+	}
+	if a.repeats > 0 || from == WAN && (len(p.SACK()) > 0 || p.Has(wire.ECE)) {
+		path.Forgo()
+	}
 	if from == WAN {
-		if path := a.path(); path != nil {
-			// The origin is arbitrary, and a wrap spoils only this one measurement.
-			path.Acknowledged(now, cc.Bytes(upload.sndUna))
-		}
+		// The origin is arbitrary, and a wrap spoils only this one measurement.
+		path.Acknowledged(now, cc.Bytes(upload.sndUna), a.agreement.RTT)
 		return
 	}
 	b, scale := &a.engine.budget, a.agreement.ends[LAN].scale

@@ -1,12 +1,14 @@
 package stack
 
 import (
+	"net/netip"
 	"testing"
 	"time"
 
 	"gvisor.dev/gvisor/pkg/tcpip/seqnum"
 
 	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/sender"
 	"github.com/longhaul-proxy/longhaul/stack/internal/wire"
 )
 
@@ -104,4 +106,45 @@ func TestSplitKeepsTheWindowOfASlowStart(t *testing.T) {
 	if got := r.flow().Status().Congestion.Window; r.splits != 1 || got != 2*flight {
 		t.Errorf("after %d splits the window is %d", r.splits, got)
 	}
+}
+
+func TestAnotherServiceMustShowThatItIsReached(t *testing.T) {
+	r := afterDownload(t, true)
+	other := netip.AddrPortFrom(r.peer.self.Addr(), 22)
+	r.app.other, r.peer.self = other, other
+	if a := r.joinAndInvite().flow().phase.(*attended); a.reached != [2]bool{} || a.lifted > 0 {
+		t.Errorf("reached %v, with a window of %d", a.reached, a.lifted)
+	}
+}
+
+func TestJoinedFlowJumpsUnlessItsFirstFlightMetCongestion(t *testing.T) {
+	for flags, want := range map[wire.Flags]string{wire.ACK: "resume", wire.ACK | wire.ECE: "slow-start"} {
+		r := afterDownload(t, true)
+		r.earlierUpload()
+		r.join()
+		r.peer.send(r.peer.segment(flags, 0, 14480, nil))
+		r.app.write(14480, 1448)
+		r.app.write(15928, 30000)
+		if got := r.flow().Status().Congestion.Phase; got != want {
+			t.Errorf("after [%s]: %s", flags, got)
+		}
+	}
+}
+
+// earlierUpload has the path remember a sender that delivered a megabyte in a round trip.
+func (r *rig) earlierUpload() {
+	const rtt = 100 * time.Millisecond
+	s, err := sender.New(r.now, sender.Config{MSS: 1448, PeerWindow: 1 << 30, RTT: rtt, Unpaced: true, Congestion: r.policy.Congestion})
+	if err == nil {
+		err = s.Resume(r.now, 0, []sender.Flight{{End: 1 << 20, SentAt: r.now}})
+	}
+	if err != nil {
+		r.Fatal(err)
+	}
+	member := (&Flow{ID: r.id(), engine: r.Engine, policy: r.policy}).path()
+	member.Serve(r.now, s, 0)
+	r.wait(rtt)
+	s.OnAck(r.now, &sender.Ack{Cumulative: 1 << 20, Window: 1 << 30})
+	member.Serve(r.now, s, 0)
+	r.wait(time.Second)
 }

@@ -29,11 +29,14 @@ const (
 
 // Member is one flow's dealings with its path. Its calls must not overlap.
 type Member struct {
-	table *Table
-	key   Key
+	table   *Table
+	key     Key
+	service Service
 	// path is nil until the flow needs it.
 	path  *path
 	stage stage
+	// served is set from the first call of Serve.
+	served bool
 	// jumpAt is what the sender will have delivered when its first flight has arrived.
 	jumpAt cc.Bytes
 	train  train
@@ -43,7 +46,9 @@ type Member struct {
 }
 
 // Member returns one for a new flow.
-func (t *Table) Member(key Key) *Member { return &Member{table: t, key: key} }
+func (t *Table) Member(key Key, service Service) *Member {
+	return &Member{table: t, key: key, service: service}
+}
 
 // Known returns what the flow's path has lately carried in a round trip, each way.
 func (m *Member) Known(now cc.Time, rtt time.Duration) (sent, received cc.Bytes) {
@@ -63,7 +68,15 @@ func (m *Member) Announce(now cc.Time, rtt time.Duration) {
 }
 
 // Acknowledged notes how much of another sender's first flight the peer has, from any origin.
-func (m *Member) Acknowledged(now cc.Time, total cc.Bytes) { m.train.observe(now, total) }
+func (m *Member) Acknowledged(now cc.Time, total cc.Bytes, rtt time.Duration) {
+	m.train.observe(now, total, rtt)
+}
+
+// Forgo gives up the jump, because another sender's first flight met congestion.
+func (m *Member) Forgo() { m.stage = stageDone }
+
+// Familiar reports whether a flow of the same service has lately carried bulk on the path.
+func (m *Member) Familiar(now cc.Time) bool { return m.path.hasServed(now, m.service) }
 
 // Serve is called before the flow's sender transmits. It makes the flow jump when
 // that is due, and tells the path what the flow has sent and received.
@@ -72,6 +85,11 @@ func (m *Member) Serve(now cc.Time, s *sender.Sender, received cc.Bytes) {
 	if rtt == 0 {
 		return
 	}
+	if !m.served && s.Delivered()+received >= leastBulk {
+		// It was under way before it became a member, so its past is no round trip's worth.
+		m.stage, m.sent, m.received = stageDone, s.Delivered(), received
+	}
+	m.served = true
 	switch {
 	case m.stage == stageJumping:
 		m.follow(now, s)
@@ -80,7 +98,7 @@ func (m *Member) Serve(now cc.Time, s *sender.Sender, received cc.Bytes) {
 		m.jumpAt = s.Delivered() + firstFlight
 	case m.stage == stageAnnounced:
 		if m.jumpAt > 0 {
-			m.train.observe(now, s.Delivered())
+			m.train.observe(now, s.Delivered(), rtt)
 		}
 		if s.Delivered() >= m.jumpAt && s.Hungry() {
 			m.jump(now, s)
@@ -114,6 +132,9 @@ func (m *Member) follow(now cc.Time, s *sender.Sender) {
 func (m *Member) report(now cc.Time, rtt time.Duration, sent, received cc.Bytes) {
 	if m.path == nil {
 		m.path = m.table.get(m.key, true)
+	}
+	if sent > m.sent || received > m.received {
+		m.path.noteService(now, m.service)
 	}
 	if sent > m.sent {
 		m.path.with(&m.path.sent, now, rtt, func(d *meter) { d.recent[0].delivered += sent - m.sent })

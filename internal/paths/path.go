@@ -1,6 +1,7 @@
 package paths
 
 import (
+	"slices"
 	"sync"
 	"time"
 
@@ -21,6 +22,34 @@ const (
 type path struct {
 	mu             sync.Mutex
 	sent, received meter
+	// services are those that carried bulk last.
+	services [8]servedAt
+}
+
+type servedAt struct {
+	Service
+	at cc.Time
+}
+
+func (p *path) noteService(now cc.Time, s Service) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	entry := &p.services[0]
+	for i := range p.services {
+		if e := &p.services[i]; e.Service == s || entry.Service != s && e.at < entry.at {
+			entry = e
+		}
+	}
+	*entry = servedAt{s, now}
+}
+
+func (p *path) hasServed(now cc.Time, s Service) bool {
+	if p == nil {
+		return false
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return slices.ContainsFunc(p.services[:], func(e servedAt) bool { return e.Service == s && now.Sub(e.at) <= lifetime })
 }
 
 // meter measures one direction, over all the path's flows.

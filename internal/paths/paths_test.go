@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/sender"
 )
 
 const (
@@ -72,10 +73,13 @@ func TestALowerRateReplacesOnlyAnOldOne(t *testing.T) {
 }
 
 func TestTrainBoundsOnlyASlowBottleneck(t *testing.T) {
-	for spacing, want := range map[time.Duration]float64{12 * time.Microsecond: math.Inf(1), 300 * time.Microsecond: 9 * 1448 / 2.2e-3} {
+	for spacing, want := range map[time.Duration]float64{
+		12 * time.Microsecond: math.Inf(1), 300 * time.Microsecond: 9 * 1448 / 2.2e-3,
+		26 * time.Millisecond: 8 * 1448 / 207.5e-3,
+	} {
 		var flight train
 		for i := range 10 {
-			flight.observe(epoch.Add(time.Duration(i)*spacing), cc.Bytes(i+1)*1448)
+			flight.observe(epoch.Add(time.Duration(i)*spacing), cc.Bytes(i+1)*1448, rtt)
 		}
 		if got := float64(flight.ceiling()); got != want && math.Abs(got/want-1) > 0.01 || math.IsInf(got, 1) != math.IsInf(want, 1) {
 			t.Errorf("spaced by %v: %g, want %g", spacing, got, want)
@@ -108,15 +112,39 @@ func TestFlowsOnSeveralGoroutinesAddUp(t *testing.T) {
 	)
 	for range flows {
 		running.Go(func() {
-			m := table.Member(keyOf(0))
+			m := table.Member(keyOf(0), Service{})
 			for n := range cc.Bytes(each) {
 				m.report(epoch, rtt, n+1, 2*(n+1))
 			}
 		})
 	}
 	running.Wait()
-	sent, received := table.Member(keyOf(0)).Known(epoch.Add(time.Second), rtt)
+	sent, received := table.Member(keyOf(0), Service{}).Known(epoch.Add(time.Second), rtt)
 	if max(flows*each-sent, sent-flows*each, 2*flows*each-received, received-2*flows*each) > 1 {
 		t.Errorf("a round trip carried %d and %d bytes", sent, received)
+	}
+}
+
+func TestDelayedAcknowledgmentIsNoPartOfATrain(t *testing.T) {
+	var flight train
+	flight.observe(epoch, 2896, rtt)
+	flight.observe(epoch.Add(2*time.Millisecond), 5792, rtt)
+	before := flight.ceiling()
+	if flight.observe(epoch.Add(42*time.Millisecond), 7240, rtt); flight.ceiling() != before {
+		t.Errorf("the ceiling went from %g to %g", before, flight.ceiling())
+	}
+}
+
+func TestLateMemberDoesNotReportItsPast(t *testing.T) {
+	s, err := sender.New(epoch, sender.Config{MSS: 1000, RTT: rtt, Congestion: cc.Settings{Algorithm: "auto"}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	var table Table
+	m := table.Member(keyOf(0), Service{})
+	m.Serve(epoch, s, 1<<30)
+	m.Serve(epoch.Add(rtt), s, 1<<30+1000)
+	if _, received := m.Known(epoch.Add(time.Second), rtt); received < 999 || received > 1000 {
+		t.Errorf("a round trip carried %d bytes", received)
 	}
 }

@@ -16,6 +16,12 @@ const generation = 4096
 // Key names a path.
 type Key struct{ Local, Remote netip.Addr }
 
+// Service is a server's port, and which end of the path has it.
+type Service struct {
+	Port  uint16
+	Local bool
+}
+
 // Table holds up to two generations of paths. The zero value is empty.
 type Table struct {
 	mu            sync.Mutex

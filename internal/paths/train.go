@@ -10,8 +10,10 @@ import (
 const (
 	// trainNoise is how far the hosts may spread acknowledgments by themselves.
 	trainNoise = 500 * time.Microsecond
-	// After trainGap an acknowledgment was delayed on purpose, or is of another flight.
-	trainGap = 25 * time.Millisecond
+	// An acknowledgment of loneSegment or less after trainGap was delayed on purpose,
+	// unless the one before it came as late.
+	trainGap             = 25 * time.Millisecond
+	loneSegment cc.Bytes = 1500
 )
 
 // train times the acknowledgments of a first flight. That leaves all at once, so
@@ -20,12 +22,16 @@ const (
 type train struct {
 	firstAt, lastAt cc.Time
 	first, last     cc.Bytes
+	// delayed is how far the latest acknowledgment went that was taken to be so.
+	delayed cc.Bytes
 }
 
-func (t *train) observe(now cc.Time, acknowledged cc.Bytes) {
-	switch {
-	case acknowledged <= t.last:
-	case t.firstAt == 0 || now.Sub(t.lastAt) >= trainGap:
+func (t *train) observe(now cc.Time, acknowledged cc.Bytes, rtt time.Duration) {
+	switch gap := now.Sub(t.lastAt); {
+	case acknowledged <= max(t.last, t.delayed):
+	case t.firstAt != 0 && gap >= min(trainGap, rtt/2) && acknowledged-t.last <= loneSegment:
+		t.delayed = acknowledged
+	case t.firstAt == 0 || gap >= rtt*3/4: // another flight
 		*t = train{firstAt: now, lastAt: now, first: acknowledged, last: acknowledged}
 	default:
 		t.lastAt, t.last = now, acknowledged

@@ -45,6 +45,8 @@ type jump struct {
 	expires  cc.Time
 	// Flow.Delivered and Flow.InFlight at the jump, and what has arrived of the data sent since.
 	mark, flight, validated cc.Bytes
+	// used is the most in flight lately. What the flow leaves unused proves nothing.
+	used cc.Bytes
 	// late counts the latest RTT samples that showed a queue.
 	late int
 	// A retreat holds the window at retreatCwnd until retreatEnd bytes are delivered or lost.
@@ -108,7 +110,7 @@ func (s *Sender) EndJump(now cc.Time) {
 }
 
 func (j *jump) OnSend(s cc.Send) {
-	if j.Controller.OnSend(s); s.Now >= j.expires {
+	if j.Controller.OnSend(s); s.Idle > 2*s.SmoothedRTT || s.Now >= j.expires {
 		j.phase = jumpNormal
 	}
 }
@@ -130,7 +132,7 @@ func (j *jump) OnAck(a cc.Ack) {
 // validate takes an acknowledgment of data sent since the jump. A queue ends the
 // jump too, which the RFC leaves open: it comes before the losses do.
 func (j *jump) validate(a *cc.Ack) {
-	j.phase, j.validated = jumpValidating, j.validated+a.Acked
+	j.phase, j.validated, j.used = jumpValidating, j.validated+a.Acked, a.MaxInFlight
 	switch {
 	case a.RTT > a.MinRTT+max(a.MinRTT/8, jumpRise):
 		j.late++
@@ -151,9 +153,9 @@ func (j *jump) retreat(f *cc.Flow, cwnd cc.Bytes) {
 func (j *jump) OnCongestion(c cc.Congestion) cc.Reduction {
 	if c.Cause == cc.CauseTimeout {
 		j.phase, j.refuted, j.pipeSize = jumpNormal, true, 0
-	} else if j.phase < jumpSafeRetreat {
+	} else if j.phase != jumpNormal {
 		pipeSize := min(j.flight+c.Delivered-j.mark, j.savedCwnd)
-		j.retreat(&c.Flow, max(pipeSize/2, 2*c.MSS))
+		j.retreat(&c.Flow, max(min(pipeSize/2, j.State().Window), 2*c.MSS))
 		j.Controller.OnCongestion(c)
 		return cc.ReduceDirectly
 	}
@@ -171,7 +173,7 @@ func (j *jump) State() cc.State {
 	case jumpUnvalidated:
 		s.Window, s.PacingRate, s.Phase = max(s.Window, j.jumpCwnd), max(s.PacingRate, j.jumpRate), "resume"
 	case jumpValidating:
-		lifted := min(j.jumpCwnd+(jumpShare-1)*j.validated, j.savedCwnd)
+		lifted := min(j.jumpCwnd+(jumpShare-1)*j.validated, jumpShare*j.used, j.savedCwnd)
 		s.Window, s.PacingRate, s.Phase = max(s.Window, lifted), j.rate, "resume"
 	case jumpSafeRetreat:
 		s.Window, s.Phase = min(s.Window, j.retreatCwnd), "retreat"

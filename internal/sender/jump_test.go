@@ -110,3 +110,25 @@ func TestNoJumpAfterCongestion(t *testing.T) {
 		t.Error("it jumped")
 	}
 }
+
+func TestLossAfterAQueueStillHalvesThePipe(t *testing.T) {
+	j := newJumper(t, noCeiling)
+	for i := range jumpSamples {
+		j.acknowledge(30+20*i, 20*time.Millisecond)
+	}
+	j.OnAck(j.now, &Ack{Cumulative: 90_000, Window: 1 << 30, SACK: []Range{{91_000, 101_000}}})
+	if got := j.controller.(*jump).retreatCwnd; got != 45_000 {
+		t.Errorf("the window is held to %d, when 90 segments of the jump have arrived", got)
+	}
+}
+
+func TestJumpKeepsOnlyWhatWasUsed(t *testing.T) {
+	j := newJumper(t, noCeiling)
+	f := j.flow(j.now)
+	j.controller.OnAck(cc.Ack{Flow: f, Acked: 50_000, MaxInFlight: 50_000, Sample: cc.RateSample{PriorDelivered: f.Delivered}})
+	j.want(t, "resume", 200_000, false)
+	j.controller.OnSend(cc.Send{Flow: f, Idle: 3 * jumpRTT})
+	if jumping, _ := j.JumpOutcome(); jumping {
+		t.Error("it outlasts a pause")
+	}
+}

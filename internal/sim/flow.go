@@ -103,7 +103,7 @@ func (f *flow) connect() (err error) {
 		f.sender.SetRateCap(sender.NewRateCap(f.spec.MaxRate))
 	}
 	if f.known != nil {
-		f.member = f.known.Member(paths.Key{})
+		f.member = f.known.Member(paths.Key{}, paths.Service{})
 	}
 	f.receiver, f.supplied = receiver{ackEvery: cmp.Or(f.spec.AckEvery, 2)}, 0
 	return err

@@ -18,7 +18,12 @@ const objectRepeats = 3
 // putObjects times objects on new connections, after one that fills the path has gone before.
 func (r *rig) putObjects(ctx context.Context) error {
 	c := r.Case
-	if _, err := r.put(ctx, c.firstObject(), 1); err != nil {
+	store, err := r.far.OpenStore()
+	if err != nil {
+		return err
+	}
+	defer store.Close()
+	if _, err := r.put(ctx, store, c.firstObject(), 1); err != nil {
 		return err
 	}
 	if c.Later != (LaterPath{}) {
@@ -32,8 +37,7 @@ func (r *rig) putObjects(ctx context.Context) error {
 	for _, object := range sizes {
 		times := make([]float64, repeats)
 		for i := range times {
-			var err error
-			if times[i], err = r.put(ctx, object.size, c.Flows); err != nil {
+			if times[i], err = r.put(ctx, store, object.size, c.Flows); err != nil {
 				return err
 			}
 		}
@@ -44,12 +48,12 @@ func (r *rig) putObjects(ctx context.Context) error {
 }
 
 // put sends so many objects at once, and returns the milliseconds of the slowest.
-func (r *rig) put(ctx context.Context, size cc.Bytes, count int) (float64, error) {
+func (r *rig) put(ctx context.Context, to lab.Store, size cc.Bytes, count int) (float64, error) {
 	times, errs := make([]float64, count), make([]error, count)
 	var running sync.WaitGroup
 	for i := range count {
 		running.Go(func() {
-			took, err := r.near.Put(ctx, r.far, size, lab.Congestion(r.Sender.kernelAlgorithm()))
+			took, err := r.near.Put(ctx, to, size, lab.Congestion(r.Sender.kernelAlgorithm()))
 			times[i], errs[i] = milliseconds(took), err
 		})
 	}

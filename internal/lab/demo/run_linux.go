@@ -176,9 +176,14 @@ func measure(ctx context.Context, c Config, who contender, s *screen) (row, erro
 func putObjects(ctx context.Context, c Config, who contender, l *lab.Lab) (times []time.Duration, err error) {
 	// Let the transfer's last packets leave the path.
 	time.Sleep(min(2*c.RTT+c.Rate.TimeFor(cc.Bytes(c.Queue)*1500), c.Duration))
+	store, err := l.Far.Host().OpenStore()
+	if err != nil {
+		return nil, err
+	}
+	defer store.Close()
 	for _, size := range c.objects() {
 		limited, cancel := context.WithTimeout(ctx, c.Duration)
-		took, err := l.Near.Host().Put(limited, l.Far.Host(), size, who.socketOption())
+		took, err := l.Near.Host().Put(limited, store, size, who.socketOption())
 		tooSlow := errors.Is(limited.Err(), context.DeadlineExceeded)
 		if cancel(); err != nil {
 			if tooSlow {
