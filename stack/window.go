@@ -88,7 +88,9 @@ func (l *leg) capacity() cc.Bytes {
 
 // slowWindow is all that the application is offered at a time on a slow path. Its
 // kernel would make its send buffer several times whatever it got to send at once.
-func (l *leg) slowWindow() cc.Bytes { return max(slowSegments*l.sender.MSS(), 2*l.unit()+l.sender.MSS()) }
+func (l *leg) slowWindow() cc.Bytes {
+	return max(slowSegments*l.sender.MSS(), 2*l.unit()+l.sender.MSS())
+}
 
 // opening returns by how much the window is worth opening. The peer answers with a
 // burst of that size, which must not make a queue on its path.
