@@ -63,7 +63,11 @@ func (a *attended) status(cc.Time) Status { return Status{State: Established, St
 func (a *attended) receive(now cc.Time, from Side, p *wire.Packet) {
 	a.reached[from] = a.reached[from] || p.Kind == wire.TCP && p.Has(wire.ACK) && a.answersUs(from, &p.Segment)
 	switch {
-	case p.Kind != wire.TCP:
+	case p.Kind == wire.TooBig:
+		// The writer will resend its flight in smaller segments. Taken over, that would need a timeout.
+		if s := &a.streams[from.other()]; s.writerHeard {
+			s.restartCopy(s.sndNxt)
+		}
 		a.engine.pass(from, p)
 	case p.Has(wire.RST|wire.SYN) || !p.Has(wire.ACK):
 		a.engine.pass(from, p)

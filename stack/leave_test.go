@@ -72,6 +72,22 @@ func TestJoinSplitsOnceAllInFlightIsCopied(t *testing.T) {
 	}
 }
 
+func TestFlightThatWasTooBigIsLeftToItsWriter(t *testing.T) {
+	r := newRig(t).join()
+	r.app.write(4000, 5000)
+	r.peer.ack(5000)
+	r.app.echoNewer()
+	frame := frameOf(r.app.segment(wire.ACK, 5000, 0, nil))
+	r.flow().receive(r.now, WAN, &wire.Packet{Kind: wire.TooBig, MTU: 1300, Frame: frame})
+	if r.app.write(9000, 1000); r.splits > 0 {
+		t.Fatal("it was split with that flight lost")
+	}
+	r.peer.ack(9000)
+	if r.app.write(10_000, 1000); r.splits != 1 {
+		t.Error("it is not split afterwards")
+	}
+}
+
 func TestJoinDoesNotPassOnThePeersWholeWindow(t *testing.T) {
 	r := newRig(t).joinAndSplit()
 	r.app.write(6000, 1000)

@@ -82,7 +82,6 @@ func TestEveryLoopCarriesItsFlows(t *testing.T) {
 			}
 		}
 
-		w.check(w.SetPathMTU(1500)) // or each join would wait for the ends to find the narrow path anew
 		p.awaitNothingOwedTo(peers[0])
 		w.eventually("all flows are idle", func() bool {
 			return !slices.ContainsFunc(p.flows(), func(f proxy.Flow) bool { return f.Undelivered > 0 })
