@@ -72,6 +72,8 @@ type Engine struct {
 	netstacks [2]*netstack.Stack
 	family    *family
 	counted   counted
+	// fragmentsSeen counts the IP fragments that it has been given.
+	fragmentsSeen uint64
 	// budget counts what the siblings hold too, as of the latest settle.
 	budget    budget
 	load      load

@@ -14,6 +14,9 @@ const (
 	// fragmentLifetime is the longest that gVisor waits for the rest of a packet.
 	fragmentLifetime = time.Minute
 	maxIncomplete    = 1024
+	// maxDistance is how many fragments may come between two of one packet. It is Linux's
+	// ipfrag_max_dist with room for four sources.
+	maxDistance = 4 * 64
 )
 
 // fragments joins IP fragments. gVisor discards an incomplete packet without a
@@ -22,6 +25,7 @@ type fragments struct {
 	mu          sync.Mutex
 	reassembler *netstack.Reassembler
 	incomplete  map[datagramID]incomplete
+	serial      uint32
 }
 
 type datagramID struct {
@@ -32,6 +36,18 @@ type datagramID struct {
 type incomplete struct {
 	fragments int64
 	since     cc.Time
+	serial    uint32
+	hasFirst  bool
+	// engine took its latest fragment, when it had seen this many.
+	engine *Engine
+	seen   uint64
+}
+
+// continues reports whether a fragment with the same identification is part of the
+// waiting packet. If that has lost a fragment, a later packet's could take its place,
+// and TCP's checksum misses one in 65,536 such mixtures (RFC 4963).
+func (e *Engine) continues(waiting incomplete, isFirst bool) bool {
+	return waiting.engine == e && e.fragmentsSeen-waiting.seen <= maxDistance && (!isFirst || !waiting.hasFirst)
 }
 
 // reassemble takes a fragment, and returns the frame that it completes, if any.
@@ -39,19 +55,24 @@ func (e *Engine) reassemble(p *wire.Packet) (frame []byte, ok bool) {
 	f, id := &e.family.fragments, datagramID{p.Src.Addr(), p.Dst.Addr(), p.FragmentID}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if frame, ok = f.reassembler.Add(p.IP()); ok {
+	now, isFirst := e.now(), p.Src.Port() != 0
+	e.fragmentsSeen++
+	waiting := f.incomplete[id]
+	if !e.continues(waiting, isFirst) {
+		e.dropped[dropFragment] += waiting.fragments
+		delete(f.incomplete, id)
+		f.serial++
+		waiting = incomplete{since: now, serial: f.serial, engine: e}
+	}
+	if frame, ok = f.reassembler.Add(p.IP(), waiting.serial); ok {
 		delete(f.incomplete, id)
 		return frame, true
 	}
-	now := e.now()
 	if len(f.incomplete) >= maxIncomplete {
 		e.dropped[dropFragment] += f.expire(now.Add(fragmentLifetime))
 	}
-	waiting, known := f.incomplete[id]
-	if !known {
-		waiting.since = now
-	}
 	waiting.fragments++
+	waiting.hasFirst, waiting.seen = waiting.hasFirst || isFirst, e.fragmentsSeen
 	f.incomplete[id] = waiting
 	return nil, false
 }

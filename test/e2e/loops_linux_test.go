@@ -33,6 +33,7 @@ func TestEveryLoopCarriesItsFlows(t *testing.T) {
 		for i := range flows {
 			apps[i], peers[i] = w.connectApp()
 		}
+		inTurn := false
 		carriesAll := func(when string) {
 			t.Helper()
 			before := map[string]proxy.Flow{}
@@ -47,6 +48,9 @@ func TestEveryLoopCarriesItsFlows(t *testing.T) {
 				var running sync.WaitGroup
 				for i := range flows {
 					running.Go(func() { w.want("an exchange "+when, exchange(apps[i], peers[i], 256*KiB), "ok") })
+					if inTurn {
+						running.Wait()
+					}
 				}
 				running.Wait()
 				carried := p.flows()
@@ -76,7 +80,9 @@ func TestEveryLoopCarriesItsFlows(t *testing.T) {
 				return true
 			})
 			w.check(w.SetPathMTU(1280))
+			inTurn = true // together they overflow the path's queue, and a flow that loses fragments leaves
 			carriesAll("in fragments")
+			inTurn = false
 			if fragments.Load() < flows {
 				t.Errorf("only %d fragments crossed the path", fragments.Load())
 			}

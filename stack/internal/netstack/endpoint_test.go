@@ -139,10 +139,10 @@ func TestReassembler(t *testing.T) {
 	for _, ends := range families {
 		want := wire.Segment{Src: ends[0], Dst: ends[1], Marking: wire.Marking{HopLimit: 9}, Flags: wire.ACK, Payload: bytes.Repeat([]byte("abc"), 33)}
 		pieces := fragments(want)
-		if _, ok := r.Add(pieces[1]); ok {
+		if _, ok := r.Add(pieces[1], 7); ok {
 			t.Fatal("one fragment made a packet")
 		}
-		frame, _ := r.Add(pieces[0])
+		frame, _ := r.Add(pieces[0], 7)
 		var got wire.Packet
 		if got.Parse(frame); got.Kind != wire.TCP || got.Src != want.Src || !bytes.Equal(got.Payload, want.Payload) {
 			t.Errorf("%v: got %+v", ends[0], got)

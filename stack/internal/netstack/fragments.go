@@ -1,6 +1,9 @@
 package netstack
 
 import (
+	"slices"
+
+	"gvisor.dev/gvisor/pkg/tcpip"
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 	gvisor "gvisor.dev/gvisor/pkg/tcpip/stack"
 	"gvisor.dev/gvisor/pkg/tcpip/transport/tcp"
@@ -14,6 +17,8 @@ type Reassembler struct {
 	netstack *gvisor.Stack
 	link     *link
 	whole    []byte
+	// source is the true source of the IPv4 fragment being added.
+	source tcpip.Address
 }
 
 // NewReassembler returns a reassembler that holds no fragments.
@@ -33,10 +38,19 @@ func NewReassembler() (*Reassembler, error) {
 }
 
 // Add takes an IP fragment. If that completes a TCP segment, it returns it as a
-// frame whose checksum is still to be verified.
-func (r *Reassembler) Add(fragment []byte) (frame []byte, ok bool) {
+// frame whose checksum is still to be verified. IPv4's identification repeats so soon
+// that its fragments are joined only if their serial is the same too.
+func (r *Reassembler) Add(fragment []byte, serial uint32) (frame []byte, ok bool) {
 	r.whole = nil
-	r.link.deliverPacket(copyTightly(fragment), header.IPVersion(fragment) == header.IPv4Version)
+	is4 := header.IPVersion(fragment) == header.IPv4Version
+	if is4 {
+		// The source is part of gVisor's key, so the serial goes in its place.
+		fragment = slices.Clone(fragment)
+		ip := header.IPv4(fragment)
+		r.source = ip.SourceAddress()
+		ip.SetSourceAddressWithChecksumUpdate(tcpip.AddrFrom4([4]byte{10, byte(serial >> 16), byte(serial >> 8), byte(serial)}))
+	}
+	r.link.deliverPacket(copyTightly(fragment), is4)
 	return r.whole, r.whole != nil
 }
 
@@ -52,6 +66,7 @@ func (r *Reassembler) collect(_ gvisor.TransportEndpointID, pkt *gvisor.PacketBu
 		ip.SetPayloadLength(uint16(segment.Size()))
 	} else {
 		ip := header.IPv4(frame[wire.OffloadSize:])
+		ip.SetSourceAddress(r.source)
 		ip.SetFlagsFragmentOffset(0, 0)
 		ip.SetTotalLength(uint16(len(ip) + int(segment.Size())))
 		ip.SetChecksum(0)
