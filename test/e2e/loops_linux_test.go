@@ -29,11 +29,11 @@ func TestEveryLoopCarriesItsFlows(t *testing.T) {
 			return p
 		}
 		p := start(4)
+		turns := make(chan struct{}, flows)
 		var apps, peers [flows]socket
 		for i := range flows {
 			apps[i], peers[i] = w.connectApp()
 		}
-		inTurn := false
 		carriesAll := func(when string) {
 			t.Helper()
 			before := map[string]proxy.Flow{}
@@ -47,10 +47,11 @@ func TestEveryLoopCarriesItsFlows(t *testing.T) {
 			w.eventually("the proxy carries every flow "+when, func() bool {
 				var running sync.WaitGroup
 				for i := range flows {
-					running.Go(func() { w.want("an exchange "+when, exchange(apps[i], peers[i], 256*KiB), "ok") })
-					if inTurn {
-						running.Wait()
-					}
+					running.Go(func() {
+						turns <- struct{}{}
+						w.want("an exchange "+when, exchange(apps[i], peers[i], 256*KiB), "ok")
+						<-turns
+					})
 				}
 				running.Wait()
 				carried := p.flows()
@@ -80,9 +81,9 @@ func TestEveryLoopCarriesItsFlows(t *testing.T) {
 				return true
 			})
 			w.check(w.SetPathMTU(1280))
-			inTurn = true // together they overflow the path's queue, and a flow that loses fragments leaves
+			turns = make(chan struct{}, 1) // together they overflow the path's queue, and a flow that loses fragments leaves
 			carriesAll("in fragments")
-			inTurn = false
+			turns = make(chan struct{}, flows)
 			if fragments.Load() < flows {
 				t.Errorf("only %d fragments crossed the path", fragments.Load())
 			}

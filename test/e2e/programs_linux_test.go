@@ -44,7 +44,7 @@ func newPrograms(t *testing.T, needed ...string) *programs {
 	w := newWorld(t, layout{split: auto}, lab.Config{Path: lab.NewPath(40*lab.Mbit, 40*ms, 200, 1e-4)})
 	w.check(os.Chmod(dir, 0o777))
 	var data bytes.Buffer
-	w.check(lab.NewStream(7).Send(&data, 24*MiB))
+	w.check(lab.NewStream(7).Send(&data, 96*MiB)) // 20 s, which outlasts the restarts on a busy machine
 	p := &programs{world: w, dir: dir, file: filepath.Join(dir, "original"), sum: sha256.Sum256(data.Bytes())}
 	w.check(os.WriteFile(p.file, data.Bytes(), 0o644))
 	return p
@@ -114,6 +114,7 @@ func (p *programs) throughRestarts(lines ...string) {
 		p.check(proxy.Stop(p.within(patience)))
 		proxy = p.startProxy()
 	}
+	p.WAN.SetPath(lab.NewPath(200*lab.Mbit, 40*ms, 1000, 0)) // to have the rest over with
 	var waits sync.WaitGroup
 	ctx := p.within(4 * patience)
 	for i, client := range clients {

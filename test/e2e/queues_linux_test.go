@@ -58,7 +58,9 @@ func TestHostQueues(t *testing.T) {
 			}
 			// Two for each round trip, and two for each full segment.
 			allowed := 2*int64(time.Since(start)/shortPath.RTT()) + 20
-			w.see("few packets: %v", w.WAN.Counters(w.toServer).Segments-before <= allowed)
+			sent := w.WAN.Counters(w.toServer).Segments - before
+			w.Logf("%d packets, of %d allowed in %v", sent, allowed, time.Since(start))
+			w.see("few packets: %v", sent <= allowed)
 		}},
 		scenario{name: "a route's MTU", only: isOutbound, want: "ok; narrow: true", run: func(w *world) {
 			c, s := w.connect()
