@@ -56,8 +56,10 @@ func TestHostQueues(t *testing.T) {
 				c.say("0123456789")
 				time.Sleep(100 * time.Microsecond)
 			}
-			// Two for each round trip, and two for each full segment.
-			allowed := 2*int64(time.Since(start)/shortPath.RTT()) + 20
+			// Two for each round trip, and two for each full segment. Linux also ends a packet
+			// at MAX_SKB_FRAGS writes, if writes to other sockets have come between them.
+			const maxSKBFrags = 17
+			allowed := 2*int64(time.Since(start)/shortPath.RTT()) + 20 + writes/maxSKBFrags
 			sent := w.WAN.Counters(w.toServer).Segments - before
 			w.Logf("%d packets, of %d allowed in %v", sent, allowed, time.Since(start))
 			w.see("few packets: %v", sent <= allowed)
