@@ -28,7 +28,7 @@ func (w *world) backlog() cc.Bytes {
 var shape = onEdge("tc qdisc add dev eth0 root handle 1: htb default 1", "tc class add dev eth0 parent 1: classid 1:1 htb rate 10mbit",
 	"tc class add dev eth0 parent 1: classid 1:2 htb rate 1gbit")
 
-func TestHostQueues(t *testing.T) {
+func TestLocalQueues(t *testing.T) {
 	differ(t,
 		scenario{name: "a shaper's queue stays short", only: isOutboundSidecar, prepare: shape, want: "short: true", run: func(w *world) {
 			b := w.startBulk(w.connect(lab.Congestion("cubic")))
