@@ -39,14 +39,16 @@ const (
 // neighbour can then grow without loss, and a flow that is alone loses nothing,
 // since a link with a queue is busy.
 //
-// It stops giving way at autoKeep of its best rate, and behind a deep queue, where
-// a loss-based flow holds its own against bbr.
+// It stops giving way at autoKeep of its best rate. If the queue is still deep then, it
+// lifts the ceiling, since there a loss-based flow holds its own against bbr.
 type auto struct {
 	*bbr
 	// ceiling is zero while there is none. drain is the part of it that is held
 	// back for the moment, to empty a queue.
 	ceiling Rate
 	drain   float64
+	// competing is set while a deep queue has lifted the ceiling.
+	competing bool
 	// rising is for how long the ceiling has held the flow back without a queue.
 	rising time.Duration
 	// queuedAt is when a look last found one, and hastened is set if there has been a
@@ -76,7 +78,11 @@ func init() {
 }
 
 func newAuto(start Start) *auto {
-	return &auto{bbr: newBBR(autoLossTolerance, start), look: autoLook{began: start.Now, delivered: start.Delivered}}
+	a := &auto{bbr: newBBR(autoLossTolerance, start), look: autoLook{began: start.Now, delivered: start.Delivered}}
+	if start.Threshold > 0 && start.Window >= start.Threshold {
+		a.queuedAt = start.Now // the path is known to be full, so the ceiling rises gently
+	}
+	return a
 }
 
 func (a *auto) OnAck(ack Ack) {
