@@ -105,7 +105,7 @@ func (m *Member) Serve(now cc.Time, s *sender.Sender, received cc.Bytes) {
 		}
 	}
 	if s.Delivered()+received >= leastBulk && (now.Sub(m.reportedAt) >= rtt/reportsPerRound || s.Finished()) {
-		m.report(now, rtt, s.Delivered(), received)
+		m.report(now, rtt, s.Delivered(), received, s.Queued())
 	}
 }
 
@@ -113,7 +113,11 @@ func (m *Member) jump(now cc.Time, s *sender.Sender) {
 	m.stage = stageDone
 	if m.path != nil {
 		m.stage = stageJumping
-		m.path.with(&m.path.sent, now, s.MinRTT(), func(sent *meter) { s.Jump(now, sent.grant(now), sent.rtt, m.train.ceiling()) })
+		m.path.with(&m.path.sent, now, s.MinRTT(), func(sent *meter) {
+			if s.Jump(now, sent.grant(now), sent.rtt, m.train.ceiling()); sent.crowded() {
+				s.SettleAfterJump()
+			}
+		})
 	}
 }
 
@@ -121,7 +125,7 @@ func (m *Member) jump(now cc.Time, s *sender.Sender) {
 func (m *Member) follow(now cc.Time, s *sender.Sender) {
 	jumping, refuted := s.JumpOutcome()
 	if refuted {
-		m.path.with(&m.path.sent, now, s.MinRTT(), func(sent *meter) { sent.rate = 0 })
+		m.path.with(&m.path.sent, now, s.MinRTT(), (*meter).forget)
 	}
 	if !jumping {
 		s.EndJump(now)
@@ -129,7 +133,7 @@ func (m *Member) follow(now cc.Time, s *sender.Sender) {
 	}
 }
 
-func (m *Member) report(now cc.Time, rtt time.Duration, sent, received cc.Bytes) {
+func (m *Member) report(now cc.Time, rtt time.Duration, sent, received cc.Bytes, queued bool) {
 	if m.path == nil {
 		m.path = m.table.get(m.key, true)
 	}
@@ -137,7 +141,11 @@ func (m *Member) report(now cc.Time, rtt time.Duration, sent, received cc.Bytes)
 		m.path.noteService(now, m.service)
 	}
 	if sent > m.sent {
-		m.path.with(&m.path.sent, now, rtt, func(d *meter) { d.recent[0].delivered += sent - m.sent })
+		m.path.with(&m.path.sent, now, rtt, func(d *meter) {
+			if d.recent[0].delivered += sent - m.sent; queued {
+				d.fullAt = d.rate
+			}
+		})
 	}
 	if received > m.received {
 		m.path.with(&m.path.received, now, rtt, func(d *meter) { d.recent[0].delivered += received - m.received })

@@ -16,6 +16,8 @@ const (
 	// are remembered for all the slots, since their effect takes a round trip to show.
 	slotsPerRound = 4
 	slots         = 7
+	// crowd is how many flows that start together are one.
+	crowd = 4
 )
 
 // path is what is known of one. A nil path knows nothing.
@@ -58,6 +60,8 @@ type meter struct {
 	rate    cc.Rate
 	rtt     time.Duration
 	savedAt cc.Time
+	// fullAt is what rate was when a flow last met a queue.
+	fullAt cc.Rate
 	// recent divides round trips of span. It has the current slot first, which ends at slotEnd.
 	span    time.Duration
 	recent  [slots]slot
@@ -102,6 +106,9 @@ func (m *meter) latestRate() cc.Rate {
 func (m *meter) save(rate cc.Rate, rtt time.Duration) {
 	age := m.slotEnd.Sub(m.savedAt)
 	if rate > 0 && (rate >= m.rate || age > lifetime || age > lifetime/2 && rate >= m.rate/2) {
+		if rate < m.rate {
+			m.fullAt = 0
+		}
 		m.rate, m.rtt, m.savedAt = rate, rtt, m.slotEnd
 	}
 }
@@ -131,15 +138,30 @@ func (p *path) known(now cc.Time, rtt time.Duration) (sent, received cc.Bytes) {
 	return sent, received
 }
 
+// starts returns how many flows are starting together.
+func (m *meter) starts() (n int) {
+	for _, s := range m.recent {
+		n += s.starts
+	}
+	return n
+}
+
 // grant returns the rate that one new flow may jump to: an equal part among those
 // that start together, and no more than the others leave.
 func (m *meter) grant(now cc.Time) cc.Rate {
-	saved, starts := m.saved(now), 0
+	saved := m.saved(now)
 	free := saved - m.latestRate()
 	for _, s := range m.recent {
-		free, starts = free-s.granted, starts+s.starts
+		free -= s.granted
 	}
-	granted := max(min(free, saved/cc.Rate(max(starts, 1))), 0)
+	granted := max(min(free, saved/cc.Rate(max(m.starts(), 1))), 0)
 	m.recent[0].granted += granted
 	return granted
 }
+
+// crowded reports whether many flows are starting, and the saved rate was the path's
+// limit rather than its senders'. Their grants are then all that there is.
+func (m *meter) crowded() bool { return m.starts() >= crowd && m.fullAt >= m.rate*4/5 }
+
+// forget gives up the saved rate.
+func (m *meter) forget() { m.rate, m.fullAt = 0, 0 }

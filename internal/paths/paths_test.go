@@ -55,6 +55,25 @@ func TestWhatANewFlowIsGranted(t *testing.T) {
 	}
 }
 
+func TestOnlyAFullPathIsCrowded(t *testing.T) {
+	for name, c := range map[string]struct {
+		fullAt cc.Rate
+		starts int
+		want   bool
+	}{
+		"a crowd":                 {rate, crowd, true},
+		"a few flows":             {rate, crowd - 1, false},
+		"no queue was seen":       {0, crowd, false},
+		"a queue at a lower rate": {rate / 2, crowd, false},
+	} {
+		var m meter
+		carry(&m, epoch, rate)
+		if m.fullAt, m.recent[0].starts = c.fullAt, c.starts; m.crowded() != c.want {
+			t.Errorf("%s: crowded is not %t", name, c.want)
+		}
+	}
+}
+
 func TestGrantsLeaveWhatIsInUse(t *testing.T) {
 	var m meter
 	now := carry(&m, carry(&m, epoch, rate), rate/2).Add(-time.Nanosecond)
@@ -114,7 +133,7 @@ func TestFlowsOnSeveralGoroutinesAddUp(t *testing.T) {
 		running.Go(func() {
 			m := table.Member(keyOf(0), Service{})
 			for n := range cc.Bytes(each) {
-				m.report(epoch, rtt, n+1, 2*(n+1))
+				m.report(epoch, rtt, n+1, 2*(n+1), false)
 			}
 		})
 	}

@@ -53,6 +53,9 @@ type jump struct {
 	retreatCwnd, retreatEnd cc.Bytes
 	// pipeSize is what the path was seen to hold, once a retreat is over.
 	pipeSize cc.Bytes
+	// settles is set if the path has no more for the flow than savedCwnd, and settled once
+	// the algorithm has reached that.
+	settles, settled bool
 	// refuted is set if the path turned out not to have the room.
 	refuted bool
 }
@@ -62,6 +65,11 @@ func (s *Sender) Delivered() cc.Bytes { return s.delivered() }
 
 // MinRTT returns the least round trip of the last few minutes, or zero before the first.
 func (s *Sender) MinRTT() time.Duration { return s.rtt.least() }
+
+// Queued reports whether the round trip shows a queue.
+func (s *Sender) Queued() bool { return showsQueue(s.rtt.smoothed, s.rtt.least()) }
+
+func showsQueue(rtt, least time.Duration) bool { return rtt > least+max(least/8, jumpRise) }
 
 // Hungry reports whether the application has more to send than the algorithm's window holds.
 func (s *Sender) Hungry() bool { return s.backlogged || s.end.Sub(s.una) > s.window() }
@@ -83,6 +91,15 @@ func (s *Sender) Jump(now cc.Time, rate cc.Rate, rtt time.Duration, ceiling cc.R
 	}
 }
 
+// SettleAfterJump says that the jump's rate is all that the path has for the flow. The
+// algorithm will then go on from there in its steady state. Slow start would only
+// overflow the queue.
+func (s *Sender) SettleAfterJump() {
+	if j, ok := s.controller.(*jump); ok {
+		j.settles = true
+	}
+}
+
 // JumpOutcome reports whether a jump still governs the flow, and whether the path
 // has answered it with a queue, a loss or a mark.
 func (s *Sender) JumpOutcome() (jumping, refuted bool) {
@@ -97,12 +114,18 @@ func (s *Sender) EndJump(now cc.Time) {
 		return
 	}
 	s.controller = j.Controller
-	if j.pipeSize == 0 || j.Controller.State().Threshold == 0 {
-		return
+	switch {
+	case j.settled:
+		s.restartAlgorithm(now, j.savedCwnd, j.savedCwnd)
+	case j.pipeSize > 0 && j.Controller.State().Threshold > 0:
+		// The algorithm set its threshold at the first loss, before most of the jump had
+		// arrived. The RFC takes it from all that did.
+		s.restartAlgorithm(now, j.pipeSize/2, j.pipeSize)
 	}
-	// The algorithm set its threshold at the first loss, before most of the jump had
-	// arrived. The RFC takes it from all that did.
-	start := cc.Start{Flow: s.flow(now), Window: j.pipeSize / 2, Threshold: j.pipeSize, SACK: s.config.SACK, Seed: s.config.Seed}
+}
+
+func (s *Sender) restartAlgorithm(now cc.Time, window, threshold cc.Bytes) {
+	start := cc.Start{Flow: s.flow(now), Window: window, Threshold: threshold, SACK: s.config.SACK, Seed: s.config.Seed}
 	start.Recovering = false
 	if controller, err := cc.New(s.config.Congestion, start); err == nil {
 		s.controller, s.episode.inherited, s.undo.possible = controller, true, false
@@ -122,11 +145,19 @@ func (j *jump) OnAck(a cc.Ack) {
 		if a.Delivered+a.Lost >= j.retreatEnd {
 			j.phase, j.pipeSize = jumpNormal, min(a.Delivered-j.mark, a.MaxInFlight)
 		}
-	case a.Now >= j.expires || j.Controller.State().Window >= j.savedCwnd:
+	case a.Now >= j.expires:
 		j.phase = jumpNormal
+	case j.phase != jumpNormal && j.caughtUp(&a):
+		j.phase, j.settled = jumpNormal, j.settles
 	case j.phase != jumpNormal && a.Sample.PriorDelivered >= j.mark:
 		j.validate(&a)
 	}
+}
+
+// caughtUp reports whether the algorithm can take over. A flow that settles must have
+// the saved window in flight, since an algorithm may take its rate from that.
+func (j *jump) caughtUp(a *cc.Ack) bool {
+	return j.Controller.State().Window >= j.savedCwnd && (!j.settles || a.InFlight+a.Acked >= j.savedCwnd-j.savedCwnd/8)
 }
 
 // validate takes an acknowledgment of data sent since the jump. A queue ends the
@@ -134,7 +165,7 @@ func (j *jump) OnAck(a cc.Ack) {
 func (j *jump) validate(a *cc.Ack) {
 	j.phase, j.validated, j.used = jumpValidating, j.validated+a.Acked, a.MaxInFlight
 	switch {
-	case a.RTT > a.MinRTT+max(a.MinRTT/8, jumpRise):
+	case showsQueue(a.RTT, a.MinRTT):
 		j.late++
 	case a.RTT > 0:
 		j.late = 0

@@ -73,6 +73,24 @@ func TestJumpIsPacedAndGrowsAsItArrives(t *testing.T) {
 	j.want(t, "resume", 4_000_000, false)
 }
 
+func TestSettledJumpEndsOutOfSlowStart(t *testing.T) {
+	for _, settles := range []bool{false, true} {
+		j := newJumper(t, noCeiling)
+		if settles {
+			j.SettleAfterJump()
+		}
+		for acknowledged, jumping := 20, true; jumping; acknowledged += 10 {
+			j.sendUntil(j.sentAt[acknowledged-1].Add(jumpRTT))
+			j.acknowledge(acknowledged, 0)
+			jumping, _ = j.JumpOutcome()
+		}
+		j.EndJump(j.now)
+		if s := j.Stats(j.now); (s.Threshold == 4_000_000 && s.Window == s.Threshold) != settles {
+			t.Errorf("settles %t: %+v", settles, s.State)
+		}
+	}
+}
+
 func TestJumpHeedsItsCeiling(t *testing.T) {
 	newJumper(t, jumpRate/4).want(t, "resume", 250_000, false)
 }

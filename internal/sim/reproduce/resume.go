@@ -80,11 +80,12 @@ func carefulResume(s *sheet) error {
 		objects := fmt.Sprint(c.flows, " × ", units.FormatSize(c.size))
 		before, after := cold.each(slowestObject).median(), resumed.each(slowestObject).median()
 		t.Add(algorithm, c.name, objects, whole(before), whole(cold.each(laterDrops).median()), whole(after), whole(resumed.each(laterDrops).median()))
-		if algorithm == "auto" && after > c.gain*before {
+		overflows := c.flows > 1 && resumed.each(laterDrops).median() > 0
+		if algorithm == "auto" && (after > c.gain*before || overflows) {
 			missed = append(missed, fmt.Sprintf("; not %s with %s", objects, c.name))
 		}
 	}
 	s.table(t, "Objects on new connections, after one of 64 MiB on 1 Gbit/s at 100 ms with a queue of 2000:")
-	s.check(missed == nil, "with auto a lone object takes at most 0.6 of its cold time on the same path, and none takes longer on any%s", strings.Join(missed, ""))
+	s.check(missed == nil, "with auto a lone object takes at most 0.6 of its cold time on the same path, none takes longer on any, and a crowd loses nothing%s", strings.Join(missed, ""))
 	return nil
 }
