@@ -22,7 +22,8 @@ const (
 	// initial window (RFC 9002, 7.7), if the window holds burstsPerWindow of them.
 	crowdedSegments, burstsPerWindow = 10, 4
 	// It may be larger still while the flow loses no more than one byte in sentPerLost.
-	sentPerLost = 50
+	// A loss is forgotten after lossMemory windows, so that startup's do not count for long.
+	sentPerLost, lossMemory = 50, 8
 )
 
 // RateCap is a rate that several flows share, first come, first served. They may
@@ -68,6 +69,8 @@ type pacer struct {
 	deepestQueue time.Duration
 	// ackSize is the most that one acknowledgment has lately covered.
 	ackSize cc.Bytes
+	// lossyUntil is how far the flow must send to make up for its retransmissions.
+	lossyUntil Seq
 	// stretch is how much longer than usual the latest burst took at the pacing rate.
 	stretch time.Duration
 
@@ -134,12 +137,17 @@ func (s *Sender) quantum(now cc.Time, rate cc.Rate, window cc.Bytes) cc.Bytes {
 // crowdedBurst returns the most that a busy host sends at once.
 func (s *Sender) crowdedBurst() cc.Bytes {
 	least := crowdedSegments * s.mss.current
-	if s.counters.Retransmitted > cc.Bytes(s.next)/sentPerLost {
+	if s.next < s.pacer.lossyUntil {
 		return least // a full queue drops whole bursts, so larger ones lose more
 	}
 	// What one acknowledgment covers arrived all but at once, so the bottleneck is fast
 	// beside that. A sender that does not pace would answer it with as much.
 	return max(least, s.pacer.ackSize*3/2)
+}
+
+// observeRetransmission takes one of n bytes, when the flow has sent up to next.
+func (p *pacer) observeRetransmission(n, window cc.Bytes, next Seq) {
+	p.lossyUntil = min(max(p.lossyUntil, next).Add(n*sentPerLost), next.Add(lossMemory*window))
 }
 
 // postpone reports whether a short burst may wait longer, and if so until when.

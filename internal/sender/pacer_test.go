@@ -200,9 +200,17 @@ func TestBurstsOnABusyHostFollowTheAcknowledgments(t *testing.T) {
 		for n := c.segmentsPerAck; n <= 10; n += c.segmentsPerAck {
 			f.ack(n)
 		}
-		f.counters.Retransmitted = c.resent
+		f.pacer.observeRetransmission(c.resent, f.window(), f.next)
 		equal(t, name, payload(f.wait(50*ms)), c.want)
 	}
+}
+
+func TestBurstsForgetAnOldLoss(t *testing.T) {
+	var p pacer
+	p.observeRetransmission(mss, 100*mss, 0)
+	equal(t, "after one loss", cc.Bytes(p.lossyUntil), sentPerLost*mss)
+	p.observeRetransmission(50*mss, 100*mss, 0)
+	equal(t, "after half a window", cc.Bytes(p.lossyUntil), lossMemory*100*mss)
 }
 
 func TestLargerBurstsKeepTheRate(t *testing.T) {

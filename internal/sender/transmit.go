@@ -190,6 +190,7 @@ func (s *Sender) transmit(now cc.Time, rng Range, sizeProbe bool) Transmission {
 
 	if t.Retransmission {
 		s.counters.Retransmitted += t.Len()
+		s.pacer.observeRetransmission(t.Len(), s.window(), s.next)
 		s.counters.Retransmissions += int64((rng.Len() + t.MSS - 1) / t.MSS)
 		if s.episode.active {
 			s.episode.retransmitted += t.Len()
