@@ -24,6 +24,9 @@ const (
 	autoStartupRounds = 20
 	// autoCalmRounds without a queue suggest that other traffic has left room.
 	autoCalmRounds = 4
+	// For autoDeepRounds a deep queue may be the work of flows like this one, which
+	// would keep it for good if they all competed.
+	autoDeepRounds = 12
 	// autoNoticeable is the part of a rate below which a flow has been slowed.
 	autoNoticeable = 0.9
 	// autoMaxChange is the most that a round trip adds to the rate, or takes off to drain a queue.
@@ -39,7 +42,7 @@ const (
 // neighbour can then grow without loss, and a flow that is alone loses nothing,
 // since a link with a queue is busy.
 //
-// It stops giving way at autoKeep of its best rate. If the queue is still deep then, it
+// It stops giving way at autoKeep of its best rate. If a deep queue stays even so, it
 // lifts the ceiling, since there a loss-based flow holds its own against bbr.
 type auto struct {
 	*bbr
@@ -47,8 +50,8 @@ type auto struct {
 	// back for the moment, to empty a queue.
 	ceiling Rate
 	drain   float64
-	// competing is set while a deep queue has lifted the ceiling.
-	competing bool
+	// deepFor is for how long every look has found a deep queue.
+	deepFor time.Duration
 	// rising is for how long the ceiling has held the flow back without a queue.
 	rising time.Duration
 	// queuedAt is when a look last found one, and hastened is set if there has been a
