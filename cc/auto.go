@@ -19,6 +19,9 @@ const (
 	// autoStartupGain is the BDPs that Startup may have in flight before a queue shows.
 	// bbr's two follow samples that lag, so a small window falls short of doubling.
 	autoStartupGain = 3
+	// Until a loss or a window of autoShortTransfer segments, Startup paces by the window, as
+	// Linux does. By the lagging samples, a short transfer would end half a round trip later.
+	autoShortTransfer, autoEarlyPacingGain = 160, 2
 	// For autoStartupRounds a flat rate alone does not end Startup. After a random
 	// loss, it is often the receiver's window that stalls.
 	autoStartupRounds = 20
@@ -109,6 +112,10 @@ func (a *auto) OnAck(ack Ack) {
 func (a *auto) pressOn(ack *Ack, cwnd Bytes) {
 	if a.cwnd == cwnd && cwnd < autoStartupGain*a.bdp(&ack.Flow) {
 		a.cwnd += ack.Acked
+		a.publish(&ack.Flow)
+	}
+	if a.cwnd <= ack.bytes(autoShortTransfer) && ack.Lost == 0 && ack.SmoothedRTT > 0 {
+		a.pacingRate = max(a.pacingRate, autoEarlyPacingGain*RateOf(a.cwnd, ack.SmoothedRTT))
 		a.publish(&ack.Flow)
 	}
 	if a.queuedAt == 0 && a.roundsInState < autoStartupRounds && ack.Sample.Lost <= scale(ack.Sample.Delivered, a.lossTolerance) {
