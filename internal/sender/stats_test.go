@@ -54,3 +54,13 @@ func TestIdleFlowShowsNoRate(t *testing.T) {
 	equal(t, "rate", f.Stats(f.now).DeliveryRate, cc.RateOf(10*mss, roundTrip))
 	equal(t, "rate later", f.Stats(f.now.Add(recentSpan)).DeliveryRate, 0)
 }
+
+func TestPacingAtWhatThePeerTakesIsThePeersLimit(t *testing.T) {
+	p := newPath(t, 1, wanConfig("reno"))
+	p.buffer = 20 * mss
+	p.controller = &halver{state: cc.State{Window: 40 * mss, PacingRate: cc.RateOf(17*mss, p.config.RTT)}}
+	p.Supply(p.now, wide, false)
+	p.after(5*time.Second, func() {})
+	p.run(time.Minute, func() bool { return p.now.Sub(epoch) >= 5*time.Second })
+	equal(t, "limit", p.Stats(p.now).Limit, LimitReceiver)
+}

@@ -57,6 +57,10 @@ func (s *Sender) Next(now cc.Time) (Transmission, bool) {
 		if c := s.pacer.cap; c != nil && state.PacingRate >= c.Rate()*3/4 {
 			return s.hold(now, LimitRate)
 		}
+		// It does the same with the peer's window.
+		if peer := s.windowEnd.Sub(s.una); peer < window && state.PacingRate.Over(s.rtt.smoothed) >= peer*3/4 {
+			return s.hold(now, LimitReceiver)
+		}
 		return s.hold(now, LimitWindow)
 	}
 	sizeProbe := s.mss.probeSize(now)
