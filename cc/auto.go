@@ -19,17 +19,11 @@ const (
 	// autoStartupGain is the BDPs that Startup may have in flight before a queue shows.
 	// bbr's two follow samples that lag, so a small window falls short of doubling.
 	autoStartupGain = 3
-	// Until a loss or a window of autoShortTransfer segments, Startup paces by the window, as
-	// Linux does. By the lagging samples, a short transfer would end half a round trip later.
-	autoShortTransfer, autoEarlyPacingGain = 160, 2
 	// For autoStartupRounds a flat rate alone does not end Startup. After a random
 	// loss, it is often the receiver's window that stalls.
 	autoStartupRounds = 20
 	// autoCalmRounds without a queue suggest that other traffic has left room.
 	autoCalmRounds = 4
-	// For autoDeepRounds a deep queue may be the work of flows like this one, which
-	// would keep it for good if they all competed.
-	autoDeepRounds = 12
 	// autoNoticeable is the part of a rate below which a flow has been slowed.
 	autoNoticeable = 0.9
 	// autoMaxChange is the most that a round trip adds to the rate, or takes off to drain a queue.
@@ -45,7 +39,7 @@ const (
 // neighbour can then grow without loss, and a flow that is alone loses nothing,
 // since a link with a queue is busy.
 //
-// It stops giving way at autoKeep of its best rate. If a deep queue stays even so, it
+// It stops giving way at autoKeep of its best rate. If the queue is still deep then, it
 // lifts the ceiling, since there a loss-based flow holds its own against bbr.
 type auto struct {
 	*bbr
@@ -53,8 +47,8 @@ type auto struct {
 	// back for the moment, to empty a queue.
 	ceiling Rate
 	drain   float64
-	// deepFor is for how long every look has found a deep queue.
-	deepFor time.Duration
+	// competing is set while a deep queue has lifted the ceiling.
+	competing bool
 	// rising is for how long the ceiling has held the flow back without a queue.
 	rising time.Duration
 	// queuedAt is when a look last found one, and hastened is set if there has been a
@@ -112,10 +106,6 @@ func (a *auto) OnAck(ack Ack) {
 func (a *auto) pressOn(ack *Ack, cwnd Bytes) {
 	if a.cwnd == cwnd && cwnd < autoStartupGain*a.bdp(&ack.Flow) {
 		a.cwnd += ack.Acked
-		a.publish(&ack.Flow)
-	}
-	if a.cwnd <= ack.bytes(autoShortTransfer) && ack.Lost == 0 && ack.SmoothedRTT > 0 {
-		a.pacingRate = max(a.pacingRate, autoEarlyPacingGain*RateOf(a.cwnd, ack.SmoothedRTT))
 		a.publish(&ack.Flow)
 	}
 	if a.queuedAt == 0 && a.roundsInState < autoStartupRounds && ack.Sample.Lost <= scale(ack.Sample.Delivered, a.lossTolerance) {

@@ -44,14 +44,11 @@ func (a *auto) moveCeiling(ack *Ack, span time.Duration) {
 	slack := a.slack(&ack.Flow)
 	// Flow.MinRTT outlasts bbr's own, which comes to include a standing queue.
 	deep := ack.MinRTT + ack.MinRTT/8 + 2*time.Millisecond
-	if a.deepFor += span; a.look.leastRTT <= deep {
-		a.deepFor = 0
-	}
 	switch queue := a.look.leastRTT - a.path.minRTT; {
-	case a.inRounds(a.deepFor) >= autoDeepRounds:
-		a.ceiling, a.rising, a.queuedAt, a.hastened = 0, 0, ack.Now, false
+	case a.look.leastRTT > deep && a.gaveWayInVain():
+		a.ceiling, a.rising, a.queuedAt, a.hastened, a.competing = 0, 0, ack.Now, false, true
 	case a.ceiling == 0:
-		a.ceiling = a.bw()
+		a.ceiling, a.competing = a.bw(), false
 	case queue > slack:
 		// A queue of our own probe's making shows that there is no room to look for.
 		a.queuedAt, a.hastened = ack.Now, a.state == bbrProbeBWUp || a.state == bbrProbeBWDown && a.hastened
@@ -61,6 +58,12 @@ func (a *auto) moveCeiling(ack *Ack, span time.Duration) {
 		a.rise(&ack.Sample, span, slack)
 		a.hastenProbe(ack.Now)
 	}
+}
+
+// gaveWayInVain reports whether the flow has come down to its floor. Until then a deep
+// queue may be the work of flows like itself, which would keep it if they all competed.
+func (a *auto) gaveWayInVain() bool {
+	return a.competing || a.ceiling > 0 && a.ceiling*autoNoticeable <= a.floor()
 }
 
 // giveWay lowers the ceiling towards what gets through, and sends less than that
