@@ -45,6 +45,16 @@ func blackHole(w *world) {
 	w.dropAll(func(_ lab.Direction, p lab.Packet) bool { return len(p) > 1300 })
 }
 
+// endChurningAfter makes a churning proxy join for good. The kernel and the proxy each
+// need three timeouts in a row to find a black hole, and a join loses what was found,
+// so under endless churning a transfer pays those timeouts for every window.
+func (w *world) endChurningAfter(d time.Duration) {
+	if w.split == churning && len(w.proxies) > 0 {
+		time.Sleep(d)
+		w.check(w.proxies[0].Signal(joinAll))
+	}
+}
+
 // probeForBlackHoles turns on what the proxy does by itself.
 func probeForBlackHoles(w *world) { w.sysctlBoth("net.ipv4.tcp_mtu_probing=1") }
 
@@ -67,7 +77,7 @@ func TestPacketSizes(t *testing.T) {
 			blackHole(w)
 			works(w)
 		}},
-		scenario{name: "black hole opens", slow: true, want: "ok; ok", prepare: probeForBlackHoles, run: midway(blackHole)},
+		scenario{name: "black hole opens", slow: true, want: "ok; ok", prepare: probeForBlackHoles, run: midway(func(w *world) { blackHole(w); w.endChurningAfter(4 * time.Second) })},
 		scenario{name: "small MSS", want: "ok; within the MSS: true", run: func(w *world) {
 			largest := w.largest(payloadSize)
 			l := w.listen(tcpOption(unix.TCP_MAXSEG, 200))
