@@ -16,7 +16,7 @@ const (
 	// are remembered for all the slots, since their effect takes a round trip to show.
 	slotsPerRound = 4
 	slots         = 7
-	// crowd is how many flows that start together are one.
+	// crowd is the fewest flows that settle at their share when they start together.
 	crowd = 4
 )
 

@@ -141,15 +141,16 @@ func (j *jump) OnSend(s cc.Send) {
 func (j *jump) OnAck(a cc.Ack) {
 	j.Controller.OnAck(a)
 	switch {
+	case j.phase == jumpNormal:
 	case j.phase == jumpSafeRetreat:
 		if a.Delivered+a.Lost >= j.retreatEnd {
 			j.phase, j.pipeSize = jumpNormal, min(a.Delivered-j.mark, a.MaxInFlight)
 		}
 	case a.Now >= j.expires:
 		j.phase = jumpNormal
-	case j.phase != jumpNormal && j.caughtUp(&a):
+	case j.caughtUp(&a):
 		j.phase, j.settled = jumpNormal, j.settles
-	case j.phase != jumpNormal && a.Sample.PriorDelivered >= j.mark:
+	case a.Sample.PriorDelivered >= j.mark:
 		j.validate(&a)
 	}
 }
