@@ -25,6 +25,9 @@ func (l *leg) receiveData(now cc.Time, seg *wire.Segment, span sender.Range) {
 		fresh.End = min(fresh.End, in.fin.at)
 	}
 	inOrder, hadHoles := fresh.Start == in.received, in.outOfOrder > 0
+	if !inOrder && l.side == LAN {
+		l.other.sender.ExpectCopies(now) // what is missing may have gone round us
+	}
 	if span.Start < in.received {
 		l.ack.dsack = sender.Range{Start: span.Start, End: min(span.End, in.received)}
 		if l.ack.dsack.End > in.acknowledged {

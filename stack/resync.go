@@ -101,6 +101,9 @@ func (l *leg) catchUp(now cc.Time, seg *wire.Segment) error {
 	if wrapped {
 		ack += 1 << 32
 	}
+	if ack > l.sender.Sent() || r.since != never {
+		l.sender.ExpectCopies(now)
+	}
 	switch {
 	case ack <= l.sender.Sent():
 		r.doubtSince = never

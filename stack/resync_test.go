@@ -129,3 +129,32 @@ func TestDetourOfMoreThanHalfTheSequenceSpace(t *testing.T) {
 		t.Errorf("the stream stands at %d", got)
 	}
 }
+
+// The peer's answer to data that went direct can arrive just after we have sent it too.
+func TestAnswerToDirectDataIsNoRoundTrip(t *testing.T) {
+	for name, detour := range map[string]func(r *rig){
+		"acknowledged before we saw it": func(r *rig) { r.peer.ack(2000) },
+		"seen as a hole":                func(r *rig) { r.app.write(2000, 1000) },
+		"reported by the owner":         func(r *rig) { r.flow().Resync(); r.peer.ack(1000) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t).connect()
+			exchange := func(at int, rtt time.Duration) time.Duration {
+				r.app.write(at, 1000)
+				r.wait(rtt)
+				r.peer.ack(at + 1000)
+				return r.flow().Status().MinRTT
+			}
+			exchange(0, 100*time.Millisecond)
+			detour(r)
+			if got := exchange(1000, time.Millisecond); got != 100*time.Millisecond {
+				t.Errorf("the least RTT is %v after the detour, want 100ms", got)
+			}
+			exchange(2000, time.Second)
+			exchange(3000, time.Second)
+			if got := exchange(4000, 50*time.Millisecond); got != 50*time.Millisecond {
+				t.Errorf("the least RTT is %v on a path that is now of 50ms", got)
+			}
+		})
+	}
+}

@@ -2,6 +2,11 @@ package sender
 
 import "github.com/longhaul-proxy/longhaul/cc"
 
+// ExpectCopies says that some of the stream may be on another way to the peer. An ACK
+// for that copy can come at any time after we have sent ours, so until it has had time
+// to arrive no sample lowers the least RTT. A model of the path would rest on that for long.
+func (s *Sender) ExpectCopies(now cc.Time) { s.rtt.copiesEnd = now.Add(s.rtt.timeout()) }
+
 // Skip says that the peer has all below seq, though some of it was never sent:
 // it got there another way. window is the peer's, counted from seq. Skip goes no
 // further than what was supplied, and returns how much now need not be sent.
