@@ -105,9 +105,10 @@ func (s *shard) views() []view {
 
 var (
 	stateNames   = map[stack.State]string{stack.Connecting: "connecting", stack.Established: "established", stack.Closing: "closing"}
-	stageNames   = map[stack.Stage]Stage{stack.Split: StageSplit, stack.Attended: StageAttended, stack.Leaving: StageLeaving}
+	stageNames   = map[stack.Stage]Stage{stack.Split: StageSplit, stack.Attended: StageAttended, stack.Bridged: StageAttended, stack.Leaving: StageLeaving}
 	stageReasons = map[stack.Stage]string{
 		stack.Attended: "the proxy does not yet have a copy of all that is in flight",
+		stack.Bridged:  "its route has gone, and the proxy only converts the windows of its rewritten handshake",
 		stack.Leaving:  "the proxy is delivering what it has acknowledged, and will then leave it to the kernel",
 	}
 	limitNames = map[stack.Limit]Limit{

@@ -48,14 +48,13 @@ type entry struct {
 	age time.Duration
 	// watched is set if the tc programs know the flow's options as the engine does.
 	watched bool
+	// unrouted is set while the policy has no route for it.
+	unrouted bool
 	// account is nil for a flow that an earlier process left. booked is what earlier
 	// accounts were credited.
 	account *account
 	booked  tally
 }
-
-// leftPolicy is the reason for leaving a flow whose route has gone.
-const leftPolicy stack.Left = "policy"
 
 func newLedger(c *capture.Capture, j *journal.Journal, r *reporter) *ledger {
 	return &ledger{
@@ -63,7 +62,7 @@ func newLedger(c *capture.Capture, j *journal.Journal, r *reporter) *ledger {
 		joins: map[string]int64{"handshake": 0, "bulk": 0, "restart": 0},
 		leaves: map[string]int64{
 			string(stack.LeftQuiet): 0, string(stack.LeftClosing): 0, string(stack.LeftDoubt): 0, string(stack.LeftDetour): 0,
-			string(stack.LeftSilence): 0, string(stack.LeftMemory): 0, string(stack.LeftStop): 0, string(leftPolicy): 0,
+			string(stack.LeftSilence): 0, string(stack.LeftMemory): 0, string(stack.LeftStop): 0, string(stack.LeftPolicy): 0,
 		},
 	}
 }
@@ -152,6 +151,7 @@ func (l *ledger) Claim(f *stack.Flow) (mtu int, err error) {
 
 func (l *ledger) Split(f *stack.Flow) {
 	e := l.entries[f]
+	l.journal.Remove(e.slot) // a bridged flow has kept its record
 	e.slot = l.journal.Add(journal.Record{ID: f.ID, Inbound: f.Opener == stack.WAN, Interface: e.on.Name, Agreement: f.Agreement()})
 }
 

@@ -13,8 +13,8 @@ import (
 )
 
 // SetPolicy replaces the policy. Live flows take their route's new algorithm
-// and rate; one whose route is gone, or now a bypass, goes back to the kernel,
-// unless its handshake was rewritten.
+// and rate; one whose route is gone, or now a bypass, goes back to the kernel. If its
+// handshake was rewritten, its packets still cross the proxy.
 // After an error the old policy stays.
 func (p *Proxy) SetPolicy(table *config.Table) error {
 	p.policyMu.Lock()
@@ -73,12 +73,14 @@ func (l *ledger) reroute(f *stack.Flow, e *entry) error {
 	}
 	route := l.lookup(f.ID, f.Opener == stack.WAN)
 	if route == nil || route.Bypass {
-		// The ends of a rewritten handshake agree only with us between them.
-		if !f.Agreement().Rewritten() && f.Status().State != stack.Connecting {
-			f.Leave(leftPolicy)
+		if !e.unrouted && f.Agreement().Rewritten() {
+			l.leaves[string(stack.LeftPolicy)]++ // Closed will not hear of it
 		}
+		e.unrouted = true
+		f.Leave(stack.LeftPolicy)
 		return nil
 	}
+	e.unrouted = false
 	if err := f.SetPolicy(l.policy(route)); err != nil {
 		return err
 	}

@@ -30,6 +30,10 @@ type Flow struct {
 	ready     bool  // it is in the engine's list of flows with work to do
 	// unfinished counts its packets that came in fragments, and not whole.
 	unfinished int8
+	// unrouted is set from a Leave for LeftPolicy until the next SetPolicy.
+	unrouted bool
+	// earlier has the counters of a split that has ended, or is nil.
+	earlier *Status
 	timer
 }
 
@@ -40,6 +44,8 @@ type Flow struct {
 //	----> handshake ---------+
 //	Join               split  \            finishLeaving, or its end
 //	----> attended -----------> connection ------------------------> closed
+//	          ^                     | bridge
+//	          +------ bridged <-----+
 //	Audit            condemn
 //	----> audit -------------> orphan <---- Adopt
 //
@@ -120,7 +126,8 @@ func (f *Flow) Abort(cause error) (reset bool) {
 	c, split := f.phase.(*connection)
 	now := f.engine.now()
 	if split && c.isLeaving() && !c.owes() && c.reset.state == notReset {
-		c.leaveNow(now)
+		c.signOff(now)
+		c.giveBack(c.leaving.reason)
 		return false
 	}
 	if split {

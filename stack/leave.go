@@ -15,6 +15,10 @@ type Left string
 
 func (l Left) Error() string { return "left to the kernel: " + string(l) }
 
+// LeftPolicy is the owner's reason for leaving a flow whose route has gone. If its
+// handshake was rewritten, the flow is not closed but becomes Bridged, until SetPolicy.
+const LeftPolicy Left = "policy"
+
 // The reasons that an engine finds for itself.
 const (
 	LeftQuiet   Left = "quiet"   // it no longer carries bulk
@@ -62,9 +66,18 @@ type leaving struct {
 // Leave gives the flow back to the kernel as soon as nothing would be lost.
 // Owner.Closed then reports the reason as the cause.
 func (f *Flow) Leave(reason Left) {
+	f.unrouted = f.unrouted || reason == LeftPolicy
 	switch phase := f.phase.(type) {
 	case *attended:
-		f.giveBack(reason)
+		if f.needsBridge(reason) {
+			f.bridge(f.engine.now(), [2]bool{})
+		} else {
+			f.giveBack(reason)
+		}
+	case *bridged:
+		if reason != LeftPolicy {
+			f.giveBack(reason)
+		}
 	case *connection:
 		phase.beginLeaving(f.engine.now(), reason)
 	case *handshake:
@@ -172,7 +185,12 @@ func (c *connection) finishLeaving(now cc.Time) cc.Time {
 	case now < ready:
 		return ready
 	}
-	c.leaveNow(now)
+	c.signOff(now)
+	if c.needsBridge(c.leaving.reason) {
+		c.bridge(now, [2]bool{LAN: c.legs[LAN].in.complete(), WAN: c.legs[WAN].in.complete()})
+		return now
+	}
+	c.giveBack(c.leaving.reason)
 	return never
 }
 
@@ -188,12 +206,12 @@ func (c *connection) owes() bool {
 	})
 }
 
-func (c *connection) leaveNow(now cc.Time) {
+// signOff sends each end our last segment.
+func (c *connection) signOff(now cc.Time) {
 	c.leaving.over = true
 	for _, l := range c.legs {
 		l.showRealWindow(now)
 	}
-	c.giveBack(c.leaving.reason)
 }
 
 // showRealWindow tells the end of the other end's own window, in our last segment.

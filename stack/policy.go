@@ -50,7 +50,7 @@ func (f *Flow) SetPolicy(policy Policy) error {
 		s.SetRateCap(policy.Cap.forSender())
 		f.engine.wake(f)
 	}
-	f.policy = policy
+	f.policy, f.unrouted = policy, false
 	return nil
 }
 

@@ -26,6 +26,7 @@ const (
 	Split    Stage = iota // it acknowledges data itself, or will once the handshake is over
 	Attended              // it only forwards packets
 	Leaving               // it is delivering what it owes, before the kernel goes on alone
+	Bridged               // it has no route, and the engine only makes up for its rewritten handshake
 )
 
 // Limit is what keeps the WAN leg from sending more.
@@ -69,7 +70,18 @@ type Status struct {
 func (f *Flow) Status() (status Status) {
 	// If the algorithm panics here, it does so on the flow's next packet too.
 	attempt(func() { status = f.phase.status(f.engine.now()) })
+	if f.earlier != nil {
+		status.addCounters(f.earlier)
+	}
 	return status
+}
+
+func (s *Status) addCounters(o *Status) {
+	s.Sent, s.Received, s.Retransmitted = s.Sent+o.Sent, s.Received+o.Received, s.Retransmitted+o.Retransmitted
+	s.Retransmissions, s.LossEvents, s.Timeouts = s.Retransmissions+o.Retransmissions, s.LossEvents+o.LossEvents, s.Timeouts+o.Timeouts
+	for limit, spent := range o.Limited {
+		s.Limited[limit] += spent
+	}
 }
 
 var senderLimits = [...]Limit{

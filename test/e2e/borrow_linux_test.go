@@ -94,8 +94,11 @@ func TestFlowsOutlastTheProxy(t *testing.T) {
 		},
 		"a route removed and added": func(w *world, p *proxyProcess, policy string, meanwhile func()) *proxyProcess {
 			w.check(os.WriteFile(policy, []byte("version: 1\nroutes: []\n"), 0o600))
-			if w.split == always { // a rewritten flow stays, as it was
-				w.eventually("the policy is empty", func() bool { return p.metric("longhaul_policy_routes") == 0 })
+			if w.split == always { // a rewritten flow's packets still cross the proxy
+				w.eventually("no flow is split", func() bool {
+					return !slices.ContainsFunc(p.connections(), func(f proxy.Flow) bool { return f.Stage != proxy.StageAttended })
+				})
+				w.want("leaves", fmt.Sprint(p.byReason("leaves", "policy")), "3")
 			} else {
 				p.awaitNoFlows()
 			}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/longhaul-proxy/longhaul/cc"
 	"github.com/longhaul-proxy/longhaul/internal/lab"
+	"github.com/longhaul-proxy/longhaul/proxy"
 )
 
 func TestAlgorithmChangesUnderALiveFlow(t *testing.T) {
@@ -71,5 +72,9 @@ func TestBadPolicyChangesNothingAndARewrittenFlowOutlastsItsRoute(t *testing.T) 
 	w.wantDirect()
 	p.wantOpened(1)
 	w.want("the older flow", exchange(c, s, MiB), "ok")
-	p.wantCarried(MiB, MiB)
+	flows := p.connections()
+	if len(flows) != 1 || flows[0].Stage != proxy.StageAttended || p.carried(s) != 0 {
+		t.Fatalf("it should only pass through the proxy: %+v", flows)
+	}
+	w.wantWords("the reason", flows[0].Reason, "its route has gone")
 }
