@@ -325,3 +325,33 @@ func TestUnacknowledgedFINDoesNotHoldUpALeave(t *testing.T) {
 	r.wait(200 * time.Millisecond)
 	r.wantEnding(LeftStop)
 }
+
+func TestHandshakeWithALostSYNGivesNoRoundTrip(t *testing.T) {
+	r := newRig(t)
+	agreement := agreeOn(&r.app.options, &r.peer.options)
+	agreement.RTT = 1100 * time.Millisecond
+	r.Join(r.id(), LAN, agreement, r.policy)
+	r.app.write(4000, 1500)
+	r.peer.ack(5000)
+	r.app.echoNewer()
+	r.app.write(5500, 500)
+	r.wait(100 * time.Millisecond)
+	r.peer.ack(6000)
+	if got := r.flow().Status(); got.Stage != Split || got.SmoothedRTT != 100*time.Millisecond {
+		t.Errorf("stage %d with an RTT of %v, want a split flow of 100ms", got.Stage, got.SmoothedRTT)
+	}
+}
+
+// What we saw may have been a retransmission, whose original was about to be acknowledged.
+func TestFlightThatWasTakenOverDoesNotLowerTheLeastRTT(t *testing.T) {
+	r := newRig(t).joinAndSplit()
+	r.peer.ack(5500)
+	if got := r.flow().Status().MinRTT; got != 100*time.Millisecond {
+		t.Errorf("the least RTT is %v, want the handshake's 100ms", got)
+	}
+	r.wait(50 * time.Millisecond)
+	r.peer.ack(6000)
+	if got, want := r.flow().Status().MinRTT, 50*time.Millisecond+slowAckDelay; got != want {
+		t.Errorf("the least RTT is %v after our own data, want %v", got, want)
+	}
+}

@@ -139,7 +139,7 @@ func (s *Sender) deliver(now cc.Time, d *delivery, rng Range, echo cc.Time) {
 		elapsed := max(now.Sub(r.sentAt), 1)
 		earlierCopy := r.retransmitted && (elapsed < s.rtt.least() || echo != 0 && echo < r.sentAt)
 		if r.serial > d.newest.serial {
-			d.newest, d.rtt = r.stamp, s.rtt.credible(now, elapsed)
+			d.newest, d.rtt = r.stamp, s.credibleRTT(now, piece, elapsed)
 			if earlierCopy || r.retransmitted && echo == 0 || s.isFIN(piece.Start) {
 				d.rtt = 0
 			}

@@ -19,13 +19,11 @@ type Flight struct {
 func (s *Sender) Resume(now cc.Time, acknowledged Seq, flights []Flight) error {
 	s.una, s.next, s.end, s.vouched = acknowledged, acknowledged, acknowledged, acknowledged
 	s.skipped, s.windowEnd = cc.Bytes(acknowledged), acknowledged.Add(s.config.PeerWindow)
-	if len(flights) > 0 {
-		s.ExpectCopies(now) // they may be retransmissions
-	}
 	for _, f := range flights {
 		s.end = f.End
 		s.transmit(f.SentAt, Range{s.next, f.End}, false)
 	}
+	s.copies.below = s.end // the flights may have been retransmissions
 	return s.Inherit(now, s.outstanding())
 }
 

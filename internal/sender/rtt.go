@@ -23,16 +23,6 @@ type rttEstimator struct {
 	// The minima of the current span and the one before it.
 	current, previous time.Duration
 	spanEnd           cc.Time
-	// Until copiesEnd, an ACK may answer another sender's copy of the data.
-	copiesEnd cc.Time
-}
-
-// credible returns what to take a measured round trip for.
-func (e *rttEstimator) credible(now cc.Time, sample time.Duration) time.Duration {
-	if now < e.copiesEnd {
-		return max(sample, e.least())
-	}
-	return sample
 }
 
 func (e *rttEstimator) observe(now cc.Time, sample time.Duration) {

@@ -76,6 +76,7 @@ type Sender struct {
 	rack     rack
 	dupAcks  dupAcks
 	rtt      rttEstimator
+	copies   copies
 	sampler  sampler
 	episode  episode
 	undo     undoState

@@ -1,11 +1,29 @@
 package sender
 
-import "github.com/longhaul-proxy/longhaul/cc"
+import (
+	"time"
 
-// ExpectCopies says that some of the stream may be on another way to the peer. An ACK
-// for that copy can come at any time after we have sent ours, so until it has had time
-// to arrive no sample lowers the least RTT. A model of the path would rest on that for long.
-func (s *Sender) ExpectCopies(now cc.Time) { s.rtt.copiesEnd = now.Add(s.rtt.timeout()) }
+	"github.com/longhaul-proxy/longhaul/cc"
+)
+
+// copies is what another sender may have sent before we did: the stream below an offset,
+// and any of it until a time. The ACK for such a copy comes too soon after ours.
+type copies struct {
+	below Seq
+	until cc.Time
+}
+
+// ExpectCopies says that some of the stream may be on another way to the peer.
+func (s *Sender) ExpectCopies(now cc.Time) { s.copies.until = now.Add(s.rtt.timeout()) }
+
+// credibleRTT keeps the ACK for a copy from lowering the least RTT, on which an
+// algorithm would go on building for long.
+func (s *Sender) credibleRTT(now cc.Time, piece Range, elapsed time.Duration) time.Duration {
+	if now < s.copies.until || piece.Start < s.copies.below {
+		return max(elapsed, s.rtt.least())
+	}
+	return elapsed
+}
 
 // Skip says that the peer has all below seq, though some of it was never sent:
 // it got there another way. window is the peer's, counted from seq. Skip goes no
