@@ -62,7 +62,8 @@ func Run(ctx context.Context, c Config, out io.Writer) error {
 		return fmt.Errorf("%w\nthe last faults:\n%s\nthe proxy's log:\n%s", err, s.faults.recent(), s.proxy.process.Output())
 	}
 	if c.Restarts > 0 {
-		fmt.Fprintf(out, "The stops gave back %d flows, and the slowest took %v.\n", s.proxy.givenBack, s.proxy.slowestStop.Round(time.Millisecond))
+		fmt.Fprintf(out, "The stops gave back %d flows. The slowest took %v, and none over %v once the readers that had paused were reading.\n",
+			s.proxy.givenBack, s.proxy.slowestStop.Round(time.Millisecond), s.proxy.slowestUnhindered.Round(time.Millisecond))
 	}
 	fmt.Fprintf(out, "Passed. The proxy carried %d flows, and its memory peaked at %s.\n", s.proxy.opened, units.FormatSize(s.proxy.peak))
 	return nil
@@ -110,6 +111,9 @@ func (s *soak) churn(ctx context.Context, c Config, out io.Writer) error {
 
 func (s *soak) runFlow(ctx context.Context, r *rand.Rand) error {
 	f := randomFlow(r, s.lab)
+	for end := range f.streams {
+		f.streams[end].resumed = func() { s.proxy.readerResumed.Store(new(time.Now())) }
+	}
 	life := s.proxy.life.Load()
 	flowCtx, cancel := context.WithCancel(ctx)
 	defer cancel()
