@@ -58,6 +58,7 @@ type auto struct {
 	// delivery is the mean delivery rate of the last few looks, and peak the best bandwidth.
 	delivery, peak Rate
 	look           autoLook
+	route          autoRoute
 }
 
 // autoLook gathers ACKs for one decision.
@@ -86,6 +87,7 @@ func newAuto(start Start) *auto {
 }
 
 func (a *auto) OnAck(ack Ack) {
+	a.watchForStep(&ack)
 	if a.headroom = bbrHeadroom; a.ceiling > 0 {
 		a.headroom = 0 // the ceiling leaves room when somebody wants it
 		a.liftLongterm(&ack.Flow)

@@ -25,6 +25,11 @@ func (a *auto) watchQueue(ack *Ack) {
 	} else if l.leastRTT > a.path.minRTT+a.slack(&ack.Flow) {
 		a.queuedAt = ack.Now
 	}
+	if delayed := l.leastRTT > a.path.minRTT+a.slack(&ack.Flow); delayed && a.ceiling > 0 && a.isSteady(&ack.Sample) && l.leastRTT <= a.deepRTT(&ack.Flow) {
+		a.tryDelay(ack.Now, a.slack(&ack.Flow))
+	} else {
+		a.route.trial = autoTrial{}
+	}
 	*l = autoLook{began: ack.Now, delivered: ack.Delivered}
 }
 
@@ -39,11 +44,18 @@ func (a *auto) slack(f *Flow) time.Duration {
 	return min(a.bw().TimeFor(SendQuantum(a.bw(), f.MSS)), time.Second) + time.Millisecond
 }
 
+// deepRTT is the RTT above which a queue is deep.
+func (a *auto) deepRTT(f *Flow) time.Duration {
+	base := a.baseRTT(f)
+	return base + base/8 + 2*time.Millisecond
+}
+
+// drainTime is the time over which a queue is taken off.
+func (a *auto) drainTime() time.Duration { return max(a.path.minRTT, 2*autoShortestLook) }
+
 // moveCeiling acts on a look that took span.
 func (a *auto) moveCeiling(ack *Ack, span time.Duration) {
-	slack := a.slack(&ack.Flow)
-	// Flow.MinRTT outlasts bbr's own, which comes to include a standing queue.
-	deep := ack.MinRTT + ack.MinRTT/8 + 2*time.Millisecond
+	slack, deep := a.slack(&ack.Flow), a.deepRTT(&ack.Flow)
 	switch queue := a.look.leastRTT - a.path.minRTT; {
 	case a.look.leastRTT > deep && a.gaveWayInVain():
 		a.ceiling, a.rising, a.queuedAt, a.hastened, a.competing = 0, 0, ack.Now, false, true
@@ -53,7 +65,7 @@ func (a *auto) moveCeiling(ack *Ack, span time.Duration) {
 		// A queue of our own probe's making shows that there is no room to look for.
 		a.queuedAt, a.hastened = ack.Now, a.state == bbrProbeBWUp || a.state == bbrProbeBWDown && a.hastened
 		// The RTT is a round trip out of date, so a deep queue is taken off in parts.
-		a.giveWay(&ack.Flow, min(queue-slack/2, deep-ack.MinRTT))
+		a.giveWay(&ack.Flow, min(queue-slack/2, deep-a.baseRTT(&ack.Flow)))
 	default:
 		a.rise(&ack.Sample, span, slack)
 		a.hastenProbe(ack.Now)
@@ -74,7 +86,7 @@ func (a *auto) giveWay(f *Flow, excess time.Duration) {
 	// Going halfway keeps a host's hiccup from costing much.
 	ceiling := min(a.ceiling, a.bw()*withLoss)
 	a.ceiling, a.rising = max(min(ceiling, (ceiling+share)/2), a.floor()), 0
-	a.drain = min(float64(excess)/float64(max(a.path.minRTT, 2*autoShortestLook)), autoMaxChange)
+	a.drain = min(float64(excess)/float64(a.drainTime()), autoMaxChange)
 	if a.state == bbrProbeBWUp {
 		a.startProbeBWDown(f)
 	}
@@ -120,6 +132,8 @@ func (a *auto) State() State {
 		s.PacingRate = min(s.PacingRate, limit)
 	}
 	switch {
+	case a.route.trial.slowed:
+		s.PacingRate, s.Phase = s.PacingRate*(1-autoMaxChange), "give-way"
 	case !a.state.isProbeBW() || s.PacingRate >= autoNoticeable*a.peak:
 	case a.ceiling > 0 && limit > a.floor() && limit == s.PacingRate:
 		s.Phase = "give-way"
