@@ -59,6 +59,7 @@ type auto struct {
 	delivery, peak Rate
 	look           autoLook
 	route          autoRoute
+	trial          autoTrial
 }
 
 // autoLook gathers ACKs for one decision.

@@ -17,6 +17,17 @@ func (a *auto) watchQueue(ack *Ack) {
 	if span < max(a.path.minRTT/4, autoShortestLook) || l.leastRTT == 0 || l.bestRate == 0 {
 		return
 	}
+	if a.trial.began != 0 {
+		a.continueTrial(&ack.Flow)
+	} else {
+		a.endLook(ack, span)
+	}
+	*l = autoLook{began: ack.Now, delivered: ack.Delivered}
+}
+
+func (a *auto) endLook(ack *Ack, span time.Duration) {
+	l := &a.look
+	a.forgetJitter(span)
 	a.delivery += (RateOf(ack.Delivered-l.delivered, span) - a.delivery) / 4
 	a.peak = max(a.peak*Rate(1-min(span.Seconds()/autoPeakMemory.Seconds(), 1)), a.path.maxBW())
 	a.lossTolerance = autoLossTolerance + autoLuck/math.Sqrt(max(ack.segments(a.bdp(&ack.Flow)), initialWindow))
@@ -25,12 +36,6 @@ func (a *auto) watchQueue(ack *Ack) {
 	} else if l.leastRTT > a.path.minRTT+a.slack(&ack.Flow) {
 		a.queuedAt = ack.Now
 	}
-	if delayed := l.leastRTT > a.path.minRTT+a.slack(&ack.Flow); delayed && a.ceiling > 0 && a.isSteady(&ack.Sample) && l.leastRTT <= a.deepRTT(&ack.Flow) {
-		a.tryDelay(ack.Now, a.slack(&ack.Flow))
-	} else {
-		a.route.trial = autoTrial{}
-	}
-	*l = autoLook{began: ack.Now, delivered: ack.Delivered}
 }
 
 // isSteady reports whether a sample is of a flow that sends what the path will take.
@@ -56,7 +61,7 @@ func (a *auto) drainTime() time.Duration { return max(a.path.minRTT, 2*autoShort
 // moveCeiling acts on a look that took span.
 func (a *auto) moveCeiling(ack *Ack, span time.Duration) {
 	slack, deep := a.slack(&ack.Flow), a.deepRTT(&ack.Flow)
-	switch queue := a.look.leastRTT - a.path.minRTT; {
+	switch queue := a.look.leastRTT - a.path.minRTT - a.jitter(); {
 	case a.look.leastRTT > deep && a.gaveWayInVain():
 		a.ceiling, a.rising, a.queuedAt, a.hastened, a.competing = 0, 0, ack.Now, false, true
 	case a.ceiling == 0:
@@ -66,6 +71,7 @@ func (a *auto) moveCeiling(ack *Ack, span time.Duration) {
 		a.queuedAt, a.hastened = ack.Now, a.state == bbrProbeBWUp || a.state == bbrProbeBWDown && a.hastened
 		// The RTT is a round trip out of date, so a deep queue is taken off in parts.
 		a.giveWay(&ack.Flow, min(queue-slack/2, deep-a.baseRTT(&ack.Flow)))
+		a.considerTrial(&ack.Flow)
 	default:
 		a.rise(&ack.Sample, span, slack)
 		a.hastenProbe(ack.Now)
@@ -132,7 +138,7 @@ func (a *auto) State() State {
 		s.PacingRate = min(s.PacingRate, limit)
 	}
 	switch {
-	case a.route.trial.slowed:
+	case a.trial.slowed:
 		s.PacingRate, s.Phase = s.PacingRate*(1-autoMaxChange), "give-way"
 	case !a.state.isProbeBW() || s.PacingRate >= autoNoticeable*a.peak:
 	case a.ceiling > 0 && limit > a.floor() && limit == s.PacingRate:

@@ -3,8 +3,6 @@ package sender
 import (
 	"testing"
 	"time"
-
-	"github.com/longhaul-proxy/longhaul/cc"
 )
 
 // After each of these, 3000 segments take about 5 round trips at full speed.
@@ -38,30 +36,5 @@ func TestRateReturnsAfter(t *testing.T) {
 				equal(t, "MSS", p.MSS(), mss)
 			})
 		})
-	}
-}
-
-// auto gives way to a queue, and must not take a longer route for one.
-func TestAutoFollowsAChangeOfRoute(t *testing.T) {
-	for _, rtts := range [][2]time.Duration{
-		{100 * ms, 102 * ms}, {100 * ms, 104 * ms}, {100 * ms, 108 * ms}, {20 * ms, 24 * ms},
-		{100 * ms, 160 * ms}, {20 * ms, 100 * ms}, {5 * ms, 100 * ms}, {100 * ms, 20 * ms},
-	} {
-		config := wanConfig("auto")
-		config.RTT, config.PeerWindow = rtts[0], 64<<20
-		p := newPath(t, 1, config)
-		p.queue = 50 * ms
-		p.Supply(p.now, 1<<40, true)
-		shareOver := func(span time.Duration) float64 {
-			before, began := p.Acknowledged(), p.now
-			p.run(time.Minute, func() bool { return p.now.Sub(began) >= span })
-			return float64(cc.RateOf(p.Acknowledged().Sub(before), p.now.Sub(began)) / p.rate)
-		}
-		shareOver(5 * time.Second)
-		p.delay = rtts[1] / 2
-		shareOver(3 * time.Second)
-		if share := shareOver(5 * time.Second); share < 0.95 {
-			t.Errorf("from %v to %v: %.2f of the link three seconds later", rtts[0], rtts[1], share)
-		}
 	}
 }

@@ -1,0 +1,70 @@
+package cc
+
+import "time"
+
+// This file tells other delay from a queue at the bottleneck. Jitter, a slightly longer
+// route and a queue on the way back all look like one, and giving way to them would
+// only leave the link idle. So a flow that has given way sends much less for a moment.
+// That empties any queue short of a deep one, and the delay that remains is none.
+
+const (
+	// The flow sends less for autoTrialSlowed rounds. What it sends after autoTrialEmpty
+	// of them meets no queue.
+	autoTrialEmpty, autoTrialSlowed = 1.25, 2.0
+	// Trials are at least autoTrialRounds and autoTrialGap apart. Each that finds
+	// nothing doubles that, up to autoTrialDoublings times.
+	autoTrialRounds, autoTrialDoublings = 10, 2
+	autoTrialGap                        = 500 * time.Millisecond
+	// autoJitterMemory is the time in which a trial's finding fades by a factor of e.
+	autoJitterMemory = time.Minute
+)
+
+type autoTrial struct {
+	// began is zero between trials, and the next may begin at due.
+	began, due Time
+	slowed     bool
+	// least and most bound the looks' RTTs since the queue emptied.
+	least, most time.Duration
+	doublings   int
+	// quietRTT is the most that trials have lately found with no queue.
+	quietRTT time.Duration
+}
+
+// jitter is the delay above minRTT that the path has without a queue. A trial sees
+// little of the path, so half is added.
+func (a *auto) jitter() time.Duration { return max(0, a.trial.quietRTT-a.path.minRTT) * 3 / 2 }
+
+// considerTrial takes a look that made the flow give way.
+func (a *auto) considerTrial(f *Flow) {
+	if t := &a.trial; f.Now >= t.due && a.ceiling < autoNoticeable*a.peak && a.look.leastRTT <= a.deepRTT(f) {
+		t.began, t.slowed, t.least, t.most = f.Now, true, 0, 0
+	}
+}
+
+// forgetJitter takes a look that took span.
+func (a *auto) forgetJitter(span time.Duration) {
+	t := &a.trial
+	t.quietRTT -= time.Duration(float64(max(0, t.quietRTT-a.path.minRTT)) * min(span.Seconds()/autoJitterMemory.Seconds(), 1))
+}
+
+// continueTrial takes a look while there is one.
+func (a *auto) continueTrial(f *Flow) {
+	t := &a.trial
+	round := func(at Time) float64 { return float64(at.Sub(t.began)) / float64(a.drainTime()) }
+	t.slowed = round(f.Now) < autoTrialSlowed
+	sent := round(f.Now.Add(-a.path.minRTT)) // of the data that is now acknowledged
+	if sent >= autoTrialEmpty {
+		t.least, t.most = leastRTT(t.least, a.look.leastRTT), max(t.most, a.look.leastRTT)
+	}
+	if sent < autoTrialSlowed {
+		return
+	}
+	if found := t.most - a.path.minRTT; t.least > a.deepRTT(f) || found <= a.slack(f) {
+		t.quietRTT -= max(0, t.quietRTT-a.path.minRTT) / 2
+		t.doublings = min(t.doublings+1, autoTrialDoublings)
+	} else {
+		t.quietRTT, t.doublings = max(t.quietRTT, min(t.most, a.deepRTT(f))), 0
+		a.path.minRTT = max(a.path.minRTT, t.least) // the next lower sample undoes this
+	}
+	t.began, t.due = 0, f.Now.Add(max(autoTrialRounds*a.path.minRTT, autoTrialGap)<<t.doublings)
+}
