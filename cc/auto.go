@@ -19,6 +19,13 @@ const (
 	// autoStartupGain is the BDPs that Startup may have in flight before a queue shows.
 	// bbr's two follow samples that lag, so a small window falls short of doubling.
 	autoStartupGain = 3
+	// Until a loss or a window of autoShortTransfer segments, Startup paces by the window. By
+	// the lagging samples, a short transfer would end half a round trip later than Linux's.
+	autoShortTransfer = 160
+	// It sends autoEagerGain windows in a round trip while the link is so fast that no ACK has
+	// been late by autoEagerDelay, and then autoEarlyGain.
+	autoEagerGain, autoEarlyGain = 8, 2
+	autoEagerDelay               = 2 * time.Millisecond
 	// For autoStartupRounds a flat rate alone does not end Startup. After a random
 	// loss, it is often the receiver's window that stalls.
 	autoStartupRounds = 20
@@ -49,6 +56,8 @@ type auto struct {
 	drain   float64
 	// competing is set while a deep queue has lifted the ceiling.
 	competing bool
+	// delayed is set once an ACK in Startup has come late.
+	delayed bool
 	// rising is for how long the ceiling has held the flow back without a queue.
 	rising time.Duration
 	// queuedAt is when a look last found one, and hastened is set if there has been a
@@ -109,6 +118,15 @@ func (a *auto) OnAck(ack Ack) {
 func (a *auto) pressOn(ack *Ack, cwnd Bytes) {
 	if a.cwnd == cwnd && cwnd < autoStartupGain*a.bdp(&ack.Flow) {
 		a.cwnd += ack.Acked
+		a.publish(&ack.Flow)
+	}
+	a.delayed = a.delayed || ack.RTT > a.path.minRTT+autoEagerDelay
+	if a.cwnd <= ack.bytes(autoShortTransfer) && ack.Lost == 0 && ack.SmoothedRTT > 0 {
+		gain := Rate(autoEagerGain)
+		if a.delayed {
+			gain = autoEarlyGain
+		}
+		a.pacingRate = max(a.pacingRate, gain*RateOf(a.cwnd, ack.SmoothedRTT))
 		a.publish(&ack.Flow)
 	}
 	if a.queuedAt == 0 && a.roundsInState < autoStartupRounds && ack.Sample.Lost <= scale(ack.Sample.Delivered, a.lossTolerance) {

@@ -56,3 +56,12 @@ func TestManyAutoFlowsEmptyTheirOwnQueue(t *testing.T) {
 	wantAtLeast(t, "Mbit/s", r.Flows[0].Goodput/mbit, 188)
 	wantAtMost(t, "drops", r.Links[0].QueueDrops, 0)
 }
+
+func TestAutoSendsAShortTransferAsSoonAsCubic(t *testing.T) {
+	took := func(algorithm string) float64 {
+		flow := jittery(algorithm, 100*time.Millisecond)
+		flow.Transfers = []sim.Transfer{{Size: 256 << 10}}
+		return simulate(t, 2*time.Second, 0, link.Config{Rate: 1000 * mbit, Queue: 2000}, flow).Flows[0].Completions[0].Seconds()
+	}
+	wantAtMost(t, "auto's time over cubic's", took("auto")/took("cubic"), 1.01)
+}
