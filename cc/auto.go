@@ -110,6 +110,7 @@ func (a *auto) OnAck(ack Ack) {
 			a.pressOn(&ack, cwnd)
 		}
 	}
+	a.beginTrial(ack.Now)
 	a.watchQueue(&ack)
 }
 

@@ -53,6 +53,7 @@ func TestManyAutoFlowsEmptyTheirOwnQueue(t *testing.T) {
 	flows := jittery("auto", 100*time.Millisecond)
 	flows.Count = 40
 	r := simulate(t, 20*time.Second, 5*time.Second, link.Config{Rate: 200 * mbit, Queue: 400}, flows)
+	wantAtLeast(t, "Jain's index", r.Jain, 0.97)
 	wantAtLeast(t, "Mbit/s", r.Flows[0].Goodput/mbit, 188)
 	wantAtMost(t, "drops", r.Links[0].QueueDrops, 0)
 }

@@ -11,16 +11,18 @@ const (
 	// The flow sends less for autoTrialSlowed rounds. What it sends after autoTrialEmpty
 	// of them meets no queue.
 	autoTrialEmpty, autoTrialSlowed = 1.25, 2.0
-	// Trials are at least autoTrialRounds and autoTrialGap apart. Each that finds
-	// nothing doubles that, up to autoTrialDoublings times.
-	autoTrialRounds, autoTrialDoublings = 10, 2
-	autoTrialGap                        = 500 * time.Millisecond
+	// Trials begin at multiples of a period, which is autoTrialPeriod doubled until it has
+	// autoTrialRounds. A host's flows share a clock, so they slow down together, as they
+	// must to empty a queue of their own. Each trial that finds nothing doubles the period
+	// again, up to autoTrialDoublings times.
+	autoTrialPeriod                     = 500 * time.Millisecond
+	autoTrialRounds, autoTrialDoublings = 8, 3
 	// autoJitterMemory is the time in which a trial's finding fades by a factor of e.
 	autoJitterMemory = time.Minute
 )
 
 type autoTrial struct {
-	// began is zero between trials, and the next may begin at due.
+	// began is zero between trials, and due while none is called for.
 	began, due Time
 	slowed     bool
 	// least and most bound the looks' RTTs since the queue emptied.
@@ -36,9 +38,29 @@ func (a *auto) jitter() time.Duration { return max(0, a.trial.quietRTT-a.path.mi
 
 // considerTrial takes a look that made the flow give way.
 func (a *auto) considerTrial(f *Flow) {
-	if t := &a.trial; f.Now >= t.due && a.ceiling < autoNoticeable*a.peak && a.look.leastRTT <= a.deepRTT(f) {
-		t.began, t.slowed, t.least, t.most = f.Now, true, 0, 0
+	t := &a.trial
+	ownProbe := (a.state != bbrProbeBWCruise || a.roundsInState < 1) && a.ceiling >= autoNoticeable*a.peak
+	if t.due != 0 || ownProbe || a.look.leastRTT > a.deepRTT(f) {
+		return
 	}
+	period := autoTrialPeriod
+	for period < autoTrialRounds*a.path.minRTT {
+		period *= 2
+	}
+	period <<= t.doublings
+	t.due = f.Now.Add(period - time.Duration(f.Now)%period)
+}
+
+// beginTrial takes every ACK.
+func (a *auto) beginTrial(now Time) {
+	t := &a.trial
+	if t.due == 0 || now < t.due {
+		return
+	}
+	if a.state.isProbeBW() && now.Sub(t.due) < a.drainTime()/2 {
+		t.began, t.slowed, t.least, t.most = now, true, 0, 0
+	}
+	t.due = 0
 }
 
 // forgetJitter takes a look that took span.
@@ -59,12 +81,13 @@ func (a *auto) continueTrial(f *Flow) {
 	if sent < autoTrialSlowed {
 		return
 	}
-	if found := t.most - a.path.minRTT; t.least > a.deepRTT(f) || found <= a.slack(f) {
+	switch found, slack, deep := t.most-a.path.minRTT, a.slack(f), a.deepRTT(f); {
+	case t.least > deep || found <= slack/2:
 		t.quietRTT -= max(0, t.quietRTT-a.path.minRTT) / 2
 		t.doublings = min(t.doublings+1, autoTrialDoublings)
-	} else {
-		t.quietRTT, t.doublings = max(t.quietRTT, min(t.most, a.deepRTT(f))), 0
+	case found > slack:
+		t.quietRTT, t.doublings = max(t.quietRTT, min(t.most, deep)), 0
 		a.path.minRTT = max(a.path.minRTT, t.least) // the next lower sample undoes this
 	}
-	t.began, t.due = 0, f.Now.Add(max(autoTrialRounds*a.path.minRTT, autoTrialGap)<<t.doublings)
+	t.began = 0
 }
