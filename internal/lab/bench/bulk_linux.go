@@ -99,6 +99,7 @@ func (r *rig) stream(ctx context.Context, m *meter, neighbour pair) error {
 	if r.Case.Neighbour {
 		start(&beside, neighbour)
 	}
+	running.Go(func() { r.varyDelay(ctx) })
 	const sampleEvery = 250 * time.Millisecond
 	for left := r.Duration; left > 0; left = r.Duration - time.Since(m.start) {
 		select {

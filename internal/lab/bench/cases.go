@@ -42,6 +42,10 @@ type Case struct {
 	Queue   int           `json:"queue_packets,omitzero"`
 	Loss    float64       `json:"loss,omitzero"`
 	Reorder float64       `json:"reorder,omitzero"`
+	// Jitter is the most that is added to the RTT for a while. LaterRTT, if set, replaces
+	// the RTT after a quarter of the trial.
+	Jitter   time.Duration `json:"jitter_ns,omitzero"`
+	LaterRTT time.Duration `json:"later_rtt_ns,omitzero"`
 	// Policed makes Rate that of a token bucket, on a link ten times as fast.
 	Policed bool `json:"policed,omitzero"`
 	// Unmerged has packets arrive one by one, as without receive offload.
@@ -106,6 +110,12 @@ func Cases() []Case {
 		vary("5ms", func(c *Case) { c.RTT, c.Queue = 5*time.Millisecond, 400 }),
 		vary("lossy-100m", func(c *Case) { c.Rate, c.RTT, c.Queue, c.Loss = gigabit/10, 40*time.Millisecond, 300, 1e-2 }),
 		vary("policer", func(c *Case) { c.Rate, c.Policed = gigabit/10, true }),
+		vary("jitter", func(c *Case) {
+			c.Rate, c.RTT, c.Queue, c.Jitter = gigabit/10, 60*time.Millisecond, 250, 8*time.Millisecond
+		}),
+		vary("longer-route", func(c *Case) {
+			c.Rate, c.RTT, c.Queue, c.LaterRTT = gigabit/10, 20*time.Millisecond, 400, 100*time.Millisecond
+		}),
 		vary("shared", func(c *Case) { c.Neighbour = true }),
 		vary("shared-100m", func(c *Case) { c.Rate, c.RTT, c.Queue, c.Neighbour = gigabit/10, 40*time.Millisecond, 80, true }),
 		vary("objects", func(c *Case) { c.Workload = Objects }),
@@ -167,6 +177,7 @@ func (c Case) Description() string {
 		text string
 	}{
 		{c.Policed, "policed"}, {c.Unmerged, "unmerged"}, {c.Neighbour, "beside tuned CUBIC"}, {c.BothEnds, "a proxy at both ends"},
+		{c.Jitter > 0, fmt.Sprint("jitter ", c.Jitter)}, {c.LaterRTT > 0, fmt.Sprint("then ", c.LaterRTT)},
 		{c.Later.Rate > 0, fmt.Sprintf("then %s and queue %d", units.FormatRate(c.Later.Rate), c.Later.Queue)},
 	} {
 		if trait.has {
