@@ -11,6 +11,8 @@ const (
 	// autoKeep is the part of its best rate down to which a flow gives way. The
 	// third that it leaves is a quarter after CUBIC's sawtooth.
 	autoKeep = 2.0 / 3
+	// A flow with autoOverShare times its fair share is the first to give way.
+	autoOverShare = 1.25
 	// autoPeakMemory is the time in which that best rate fades by a factor of e.
 	autoPeakMemory = 5 * time.Minute
 	// A look at the queue takes a quarter of a round trip, and at least autoShortestLook,
@@ -66,9 +68,11 @@ type auto struct {
 	hastened bool
 	// delivery is the mean delivery rate of the last few looks, and peak the best bandwidth.
 	delivery, peak Rate
-	look           autoLook
-	route          autoRoute
-	trial          autoTrial
+	// fairShare is that of the latest look.
+	fairShare Rate
+	look      autoLook
+	route     autoRoute
+	trial     autoTrial
 }
 
 // autoLook gathers ACKs for one decision.

@@ -28,6 +28,7 @@ func (a *auto) watchQueue(ack *Ack) {
 func (a *auto) endLook(ack *Ack, span time.Duration) {
 	l := &a.look
 	a.forgetJitter(span)
+	a.fairShare = ack.FairShare
 	a.delivery += (RateOf(ack.Delivered-l.delivered, span) - a.delivery) / 4
 	a.peak = max(a.peak*Rate(1-min(span.Seconds()/autoPeakMemory.Seconds(), 1)), a.path.maxBW())
 	a.lossTolerance = autoLossTolerance + autoLuck/math.Sqrt(max(ack.segments(a.bdp(&ack.Flow)), initialWindow))
@@ -49,6 +50,15 @@ func (a *auto) slack(f *Flow) time.Duration {
 	return min(a.bw().TimeFor(SendQuantum(a.bw(), f.MSS)), time.Second) + time.Millisecond
 }
 
+// emptyRTT is the most that the RTT can be without a queue. A flow that has well over its
+// share gets no benefit of the doubt, since it may owe that to a mistake here.
+func (a *auto) emptyRTT(f *Flow) time.Duration {
+	if a.overShare() {
+		return a.baseRTT(f)
+	}
+	return a.path.minRTT + a.jitter()
+}
+
 // deepRTT is the RTT above which a queue is deep.
 func (a *auto) deepRTT(f *Flow) time.Duration {
 	base := a.baseRTT(f)
@@ -61,9 +71,10 @@ func (a *auto) drainTime() time.Duration { return max(a.path.minRTT, 2*autoShort
 // moveCeiling acts on a look that took span.
 func (a *auto) moveCeiling(ack *Ack, span time.Duration) {
 	slack, deep := a.slack(&ack.Flow), a.deepRTT(&ack.Flow)
-	switch queue := a.look.leastRTT - a.path.minRTT - a.jitter(); {
+	switch queue := a.look.leastRTT - a.emptyRTT(&ack.Flow); {
 	case a.look.leastRTT > deep && a.gaveWayInVain():
 		a.ceiling, a.rising, a.queuedAt, a.hastened, a.competing = 0, 0, ack.Now, false, true
+		a.considerTrial(&ack.Flow)
 	case a.ceiling == 0:
 		a.ceiling, a.competing = a.bw(), false
 	case queue > slack:
@@ -89,6 +100,9 @@ func (a *auto) gaveWayInVain() bool {
 func (a *auto) giveWay(f *Flow, excess time.Duration) {
 	withLoss := Rate(1 / (1 - a.path.randomLoss))
 	share := min(max(a.look.bestRate, a.delivery), a.path.maxBW()) * withLoss
+	if a.overShare() {
+		share = min(share, a.ceiling*autoNoticeable)
+	}
 	// Going halfway keeps a host's hiccup from costing much.
 	ceiling := min(a.ceiling, a.bw()*withLoss)
 	a.ceiling, a.rising = max(min(ceiling, (ceiling+share)/2), a.floor()), 0
@@ -128,7 +142,19 @@ func (a *auto) hastenProbe(now Time) {
 
 func (a *auto) inRounds(d time.Duration) float64 { return float64(d) / float64(a.path.minRTT) }
 
-func (a *auto) floor() Rate { return a.peak * autoKeep }
+// due is the rate that the flow may expect. Beside the host's other flows that is less than
+// its best, or their floors together would be more than the link.
+func (a *auto) due() Rate {
+	if a.fairShare > 0 {
+		return min(a.peak, a.fairShare)
+	}
+	return a.peak
+}
+
+// overShare reports whether the flow has well over an equal part among the host's.
+func (a *auto) overShare() bool { return a.fairShare > 0 && a.ceiling > a.fairShare*autoOverShare }
+
+func (a *auto) floor() Rate { return a.due() * autoKeep }
 
 // State has two phases beside bbr's, for a flow that other traffic has slowed.
 func (a *auto) State() State {
@@ -140,7 +166,7 @@ func (a *auto) State() State {
 	switch {
 	case a.trial.slowed:
 		s.PacingRate, s.Phase = s.PacingRate*(1-autoMaxChange), "give-way"
-	case !a.state.isProbeBW() || s.PacingRate >= autoNoticeable*a.peak:
+	case !a.state.isProbeBW() || s.PacingRate >= autoNoticeable*a.due():
 	case a.ceiling > 0 && limit > a.floor() && limit == s.PacingRate:
 		s.Phase = "give-way"
 	case a.ceiling == 0 || s.PacingRate <= a.floor():

@@ -66,3 +66,22 @@ func TestAutoSendsAShortTransferAsSoonAsCubic(t *testing.T) {
 	}
 	wantAtMost(t, "auto's time over cubic's", took("auto")/took("cubic"), 1.01)
 }
+
+// The early flows have seen more than their share, and would hold on to two thirds of that.
+func TestAutoFlowsOfOneHostMakeRoomForEachOther(t *testing.T) {
+	early := jittery("auto", 100*time.Millisecond)
+	early.Count, early.Hosts = 4, "pair"
+	late := early
+	late.Count, late.Start = 16, 3*time.Second
+	r := simulate(t, 30*time.Second, 10*time.Second, link.Config{Rate: 200 * mbit, Queue: 400}, early, late)
+	wantAtLeast(t, "Jain's index", r.Jain, 0.9)
+	wantAtLeast(t, "utilization", r.Links[0].Utilization, 0.97)
+	wantAtMost(t, "drops", r.Links[0].QueueDrops, 0)
+}
+
+func TestManyAutoFlowsLeaveCubicRoom(t *testing.T) {
+	flows := jittery("auto", 50*time.Millisecond)
+	flows.Count = 8
+	r := simulate(t, time.Minute, 20*time.Second, link.Config{Rate: 100 * mbit, Queue: 100}, flows, jittery("cubic", 50*time.Millisecond))
+	wantBetween(t, "cubic's Mbit/s", r.Flows[1].Goodput/mbit, 20, 50)
+}

@@ -17,6 +17,8 @@ const (
 	// again, up to autoTrialDoublings times.
 	autoTrialPeriod                     = 500 * time.Millisecond
 	autoTrialRounds, autoTrialDoublings = 8, 3
+	// Flows that share a path have the same doublings.
+	autoSharedDoublings = 2
 	// autoJitterMemory is the time in which a trial's finding fades by a factor of e.
 	autoJitterMemory = time.Minute
 )
@@ -36,11 +38,16 @@ type autoTrial struct {
 // little of the path, so half is added.
 func (a *auto) jitter() time.Duration { return max(0, a.trial.quietRTT-a.path.minRTT) * 3 / 2 }
 
-// considerTrial takes a look that made the flow give way.
+// considerTrial takes a look that showed a queue.
 func (a *auto) considerTrial(f *Flow) {
 	t := &a.trial
 	ownProbe := (a.state != bbrProbeBWCruise || a.roundsInState < 1) && a.ceiling >= autoNoticeable*a.peak
-	if t.due != 0 || ownProbe || a.look.leastRTT > a.deepRTT(f) {
+	switch {
+	case t.due != 0:
+		return
+	case a.fairShare > 0: // it must keep step with the others, whatever each has seen
+		t.doublings = autoSharedDoublings
+	case ownProbe || a.look.leastRTT > a.deepRTT(f):
 		return
 	}
 	period := autoTrialPeriod

@@ -77,6 +77,9 @@ type Ack struct {
 	// RoundStart is set on the first acknowledgment for data sent after the
 	// previous round started: once per round trip.
 	RoundStart bool
+	// FairShare is an equal part, among this host's busy flows on the path, of the most
+	// that it has lately carried. It is zero for a flow that is alone, or if it is not known.
+	FairShare Rate
 	// WindowLimited is set if the window held data back during this round trip
 	// or the one before, rather than the receiver, the application or a rate cap.
 	WindowLimited bool

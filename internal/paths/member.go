@@ -43,6 +43,9 @@ type Member struct {
 	// So much had been reported at reportedAt.
 	sent, received cc.Bytes
 	reportedAt     cc.Time
+	// deliveredAt is when it last reported that more was sent, and learned its fairShare.
+	deliveredAt cc.Time
+	fairShare   cc.Rate
 }
 
 // Member returns one for a new flow.
@@ -105,7 +108,7 @@ func (m *Member) Serve(now cc.Time, s *sender.Sender, received cc.Bytes) {
 		}
 	}
 	if s.Delivered()+received >= leastBulk && (now.Sub(m.reportedAt) >= rtt/reportsPerRound || s.Finished()) {
-		m.report(now, rtt, s.Delivered(), received, s.Queued())
+		s.SetFairShare(m.report(now, rtt, progress{s.Delivered(), received, s.Queued(), s.PathLimited()}))
 	}
 }
 
@@ -133,7 +136,15 @@ func (m *Member) follow(now cc.Time, s *sender.Sender) {
 	}
 }
 
-func (m *Member) report(now cc.Time, rtt time.Duration, sent, received cc.Bytes, queued bool) {
+// progress is where a flow stands.
+type progress struct {
+	sent, received      cc.Bytes
+	queued, pathLimited bool
+}
+
+// report returns the flow's fair share.
+func (m *Member) report(now cc.Time, rtt time.Duration, p progress) cc.Rate {
+	sent, received := p.sent, p.received
 	if m.path == nil {
 		m.path = m.table.get(m.key, true)
 	}
@@ -142,13 +153,18 @@ func (m *Member) report(now cc.Time, rtt time.Duration, sent, received cc.Bytes,
 	}
 	if sent > m.sent {
 		m.path.with(&m.path.sent, now, rtt, func(d *meter) {
-			if d.recent[0].delivered += sent - m.sent; queued {
+			if d.recent[0].delivered += sent - m.sent; p.queued {
 				d.fullAt = d.rate
 			}
+			if p.pathLimited {
+				d.recent[0].busy += min(now.Sub(m.deliveredAt), rtt)
+			}
+			m.deliveredAt, m.fairShare = now, d.fairShare(now)
 		})
 	}
 	if received > m.received {
 		m.path.with(&m.path.received, now, rtt, func(d *meter) { d.recent[0].delivered += received - m.received })
 	}
 	m.sent, m.received, m.reportedAt = sent, received, now
+	return m.fairShare
 }

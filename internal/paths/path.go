@@ -72,6 +72,8 @@ type slot struct {
 	delivered cc.Bytes
 	starts    int
 	granted   cc.Rate
+	// busy is the time, summed over the flows, in which only the path held them back.
+	busy time.Duration
 }
 
 // samePath is RFC 9959's check of the RTT.
@@ -162,6 +164,19 @@ func (m *meter) grant(now cc.Time) cc.Rate {
 // crowded reports whether many flows are starting, and the saved rate was the path's
 // limit rather than its senders'. Their grants are then all that there is.
 func (m *meter) crowded() bool { return m.starts() >= crowd && m.fullAt >= m.rate*4/5 }
+
+// fairShare divides the saved rate among the flows that were busy in the last whole
+// round trip. It returns zero unless there were several.
+func (m *meter) fairShare(now cc.Time) cc.Rate {
+	var busy time.Duration
+	for _, s := range m.recent[1 : 1+slotsPerRound] {
+		busy += s.busy
+	}
+	if flows := float64(busy) / float64(m.span); flows >= 1.5 {
+		return m.saved(now) / cc.Rate(flows)
+	}
+	return 0
+}
 
 // forget gives up the saved rate.
 func (m *meter) forget() { m.rate, m.fullAt = 0, 0 }

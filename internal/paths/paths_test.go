@@ -133,7 +133,7 @@ func TestFlowsOnSeveralGoroutinesAddUp(t *testing.T) {
 		running.Go(func() {
 			m := table.Member(keyOf(0), Service{})
 			for n := range cc.Bytes(each) {
-				m.report(epoch, rtt, n+1, 2*(n+1), false)
+				m.report(epoch, rtt, progress{sent: n + 1, received: 2 * (n + 1)})
 			}
 		})
 	}
@@ -165,5 +165,18 @@ func TestLateMemberDoesNotReportItsPast(t *testing.T) {
 	m.Serve(epoch.Add(rtt), s, 1<<30+1000)
 	if _, received := m.Known(epoch.Add(time.Second), rtt); received < 999 || received > 1000 {
 		t.Errorf("a round trip carried %d bytes", received)
+	}
+}
+
+func TestFairShareCountsOnlyBusyFlows(t *testing.T) {
+	for busy, want := range map[time.Duration]cc.Rate{0: 0, 1: 0, 2: rate / 2, 10: rate / 10} {
+		var m meter
+		now := carry(&m, epoch, rate)
+		for range 200 {
+			now = now.Add(time.Millisecond)
+			m.advance(now, rtt)
+			m.recent[0].busy += busy * time.Millisecond
+		}
+		wantRate(t, "the share", m.fairShare(now), want)
 	}
 }

@@ -88,7 +88,8 @@ type Sender struct {
 	limits   limitClock
 	counters Counters
 
-	lastSent cc.Time
+	lastSent  cc.Time
+	fairShare cc.Rate
 	// announceReduction asks for CWR on the next new data.
 	announceReduction bool
 	err               error
@@ -139,6 +140,9 @@ func (s *Sender) SetCongestion(now cc.Time, settings cc.Settings) error {
 
 // SetRateCap puts the flow under a cap that others may share; nil lifts it.
 func (s *Sender) SetRateCap(c *RateCap) { s.pacer.setCap(c) }
+
+// SetFairShare sets what the algorithm is told as cc.Ack.FairShare.
+func (s *Sender) SetFairShare(rate cc.Rate) { s.fairShare = rate }
 
 // Supply appends n bytes to the stream. backlogged says that the application
 // is known to have more, so running dry will not be the application's doing.

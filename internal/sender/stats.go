@@ -62,6 +62,9 @@ func (s *Sender) Stats(now cc.Time) Stats {
 	return stats
 }
 
+// PathLimited reports whether it is the algorithm that last held the flow back.
+func (s *Sender) PathLimited() bool { return s.limits.current == LimitWindow }
+
 // recentSpan is the past that a snapshot describes.
 const recentSpan = 2 * time.Second
 
