@@ -24,8 +24,8 @@ const (
 	// Until a loss or a window of autoShortTransfer segments, Startup paces by the window. By
 	// the lagging samples, a short transfer would end half a round trip later than Linux's.
 	autoShortTransfer = 160
-	// It sends autoEagerGain windows in a round trip while the link is so fast that no ACK has
-	// been late by autoEagerDelay, and then autoEarlyGain.
+	// The rate rises to autoEagerGain windows in a round trip while the link is so fast that no
+	// ACK has been late by autoEagerDelay, and then only to autoEarlyGain. It does not fall.
 	autoEagerGain, autoEarlyGain = 8, 2
 	autoEagerDelay               = 2 * time.Millisecond
 	// For autoStartupRounds a flat rate alone does not end Startup. After a random

@@ -14,7 +14,7 @@ const (
 )
 
 type autoRoute struct {
-	// latestRTT is the previous sample. leastRTT is the least since the route grew
+	// latestRTT is the previous sample, or zero after a pause. leastRTT is the least since the route grew
 	// longer, or zero if it never has.
 	latestRTT, leastRTT time.Duration
 	step                autoStep
@@ -38,7 +38,7 @@ func (a *auto) watchForStep(ack *Ack) {
 	rise := ack.RTT - r.latestRTT
 	r.latestRTT, r.leastRTT, step.least = ack.RTT, min(r.leastRTT, ack.RTT), min(step.least, ack.RTT)
 	switch {
-	case !a.fullBWReached:
+	case !a.fullBWReached || rise == ack.RTT: // a queue has had time to grow in the pause
 		*step = autoStep{}
 	case rise > a.path.minRTT/16+autoLeastStep && rise > 2*a.slack(&ack.Flow) && rise > step.size/2:
 		// Each direction can make a step of its own.
@@ -48,6 +48,13 @@ func (a *auto) watchForStep(ack *Ack) {
 		*step = autoStep{}
 	case ack.Now.Sub(step.at) >= autoStepRounds*step.to:
 		a.followRoute(ack.Now, min(step.least, a.path.minRTT+step.size), step.bw)
+	}
+}
+
+// OnSend notes a pause.
+func (a *auto) OnSend(s Send) {
+	if a.bbr.OnSend(s); s.InFlight == 0 {
+		a.route.latestRTT = 0
 	}
 }
 

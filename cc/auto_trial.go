@@ -65,7 +65,7 @@ func (a *auto) beginTrial(now Time) {
 		return
 	}
 	if a.state.isProbeBW() && now.Sub(t.due) < a.drainTime()/2 {
-		t.began, t.slowed, t.least, t.most = now, true, 0, 0
+		t.began, t.slowed, t.least, t.most, a.drain = now, true, 0, 0, 0
 	}
 	t.due = 0
 }

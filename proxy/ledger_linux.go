@@ -48,8 +48,6 @@ type entry struct {
 	age time.Duration
 	// watched is set if the tc programs know the flow's options as the engine does.
 	watched bool
-	// unrouted is set while the policy has no route for it.
-	unrouted bool
 	// account is nil for a flow that an earlier process left. booked is what earlier
 	// accounts were credited.
 	account *account

@@ -73,14 +73,9 @@ func (l *ledger) reroute(f *stack.Flow, e *entry) error {
 	}
 	route := l.lookup(f.ID, f.Opener == stack.WAN)
 	if route == nil || route.Bypass {
-		if !e.unrouted && f.Agreement().Rewritten() {
-			l.leaves[string(stack.LeftPolicy)]++ // Closed will not hear of it
-		}
-		e.unrouted = true
 		f.Leave(stack.LeftPolicy)
 		return nil
 	}
-	e.unrouted = false
 	if err := f.SetPolicy(l.policy(route)); err != nil {
 		return err
 	}

@@ -77,6 +77,15 @@ func (a Agreement) Rewritten() bool {
 	return a.shownScale != a.ends[LAN].scale || a.ends[LAN].ecn != a.ends[WAN].ecn
 }
 
+// pathRTT is RTT, or zero if that most likely includes a lost SYN or SYN-ACK (Karn).
+func (a Agreement) pathRTT() time.Duration {
+	const synTimeout = time.Second // RFC 6298, 2.1
+	if a.RTT >= synTimeout {
+		return 0
+	}
+	return a.RTT
+}
+
 // terms returns the options in force on the leg to one end.
 func (a Agreement) terms(id FlowID, side Side) terms {
 	end, other := a.ends[side], a.ends[side.other()]

@@ -19,8 +19,6 @@ const (
 	// maxRepeats is how much old data may pass, in segments, while neither end
 	// acknowledges anything. More means that the host hands our packets back to us.
 	maxRepeats = 1000
-	// synTimeout is when an end first repeats its part of a handshake (RFC 6298, 2.1).
-	synTimeout = time.Second
 )
 
 // attended is the phase in which we have joined a connection that the kernel was
@@ -157,9 +155,7 @@ func (a *attended) legStart(side Side) legStart {
 		sndWnd: room(other.sndUna, other.windowEnd), tsVal: other.tsVal, marking: other.marking, joined: true,
 	}
 	if side == WAN {
-		if start.rtt = a.agreement.RTT; start.rtt >= synTimeout {
-			start.rtt = 0 // it most likely includes a lost SYN or SYN-ACK (Karn)
-		}
+		start.rtt = a.agreement.pathRTT()
 	}
 	return start
 }

@@ -17,10 +17,10 @@ const flightSpan = time.Millisecond
 type attendedStream struct {
 	// What its writer's packets have shown. It has got as far as written, and sndNxt
 	// is as far as either end says that it has.
-	writerHeard     bool
-	written, sndNxt seqnum.Value
-	tsVal           uint32
-	marking         wire.Marking
+	writerHeard, finished bool
+	written, sndNxt       seqnum.Value
+	tsVal                 uint32
+	marking               wire.Marking
 	// Nothing past firstSeq or firstTSVal can have gone direct.
 	firstSeq   seqnum.Value
 	firstTSVal uint32
@@ -83,7 +83,7 @@ func (s *attendedStream) observeData(now cc.Time, seg *wire.Segment) {
 	}
 	end := seg.Seq.Add(seqnum.Size(len(seg.Payload)))
 	if seg.Has(wire.FIN) {
-		end++
+		end, s.finished = end+1, true
 	}
 	s.written = later(s.written, end)
 	s.sndNxt = later(s.sndNxt, end)

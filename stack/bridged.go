@@ -7,22 +7,26 @@ import (
 	"github.com/longhaul-proxy/longhaul/stack/internal/wire"
 )
 
-// A bridged flow is given up once it has been silent for so long, by how many of its
-// ends have sent a FIN. The last span covers a repeated FIN and its acknowledgment.
-var bridgedLifetime = [...]time.Duration{7 * 24 * time.Hour, 10 * time.Minute, 3 * time.Second}
+// A bridged flow is given up after so long a silence. The last span covers a repeated
+// FIN, and shows whether a reset was believed.
+const (
+	bridgedOpen, bridgedHalfClosed = 7 * 24 * time.Hour, 10 * time.Minute
+	bridgedClosed                  = 3 * time.Second
+)
 
 // bridged is the phase of a flow that has lost its route, but whose handshake we
 // rewrote. Its kernels run the connection again, and we hold nothing of it. Its packets
 // still pass through forward, or a NAT would find them outside the window.
 type bridged struct {
 	*Flow
-	finished [2]bool
-	heardAt  cc.Time
+	// finished is set for an end that has sent a FIN, and reset for one whose last word was a RST.
+	finished, reset [2]bool
+	heardAt         cc.Time
 }
 
 // needsBridge reports whether a flow that we are leaving cannot go to the kernel alone.
 func (f *Flow) needsBridge(reason Left) bool {
-	return reason == LeftPolicy && f.agreement.Rewritten() && !f.engine.admission.draining
+	return (f.unrouted || reason == LeftPolicy) && reason != LeftDetour && f.agreement.Rewritten() && !f.engine.admission.draining
 }
 
 // bridge takes a flow that is owed nothing. finished says which ends have sent their FIN.
@@ -41,33 +45,39 @@ func (b *bridged) status(cc.Time) Status { return Status{State: Established, Sta
 
 func (b *bridged) receive(now cc.Time, from Side, p *wire.Packet) {
 	switch {
-	case p.Kind == wire.TooBig:
+	case p.Kind == wire.TooBig, p.Has(wire.SYN) && p.Has(wire.ACK):
 		b.engine.pass(from, p)
-	case p.Has(wire.RST | wire.SYN):
+	case p.Has(wire.SYN):
 		b.engine.pass(from, p)
 		b.giveBack(LeftClosing)
+	case p.Has(wire.RST):
+		b.heardAt, b.reset[from] = now, true
+		b.engine.pass(from, p)
 	case !b.unrouted && len(p.Payload) > 0:
 		b.enter(newAttended(now, b.Flow))
 		b.phase.receive(now, from, p)
 	default:
-		b.heardAt, b.finished[from] = now, b.finished[from] || p.Has(wire.FIN)
+		b.heardAt, b.reset[from], b.finished[from] = now, false, b.finished[from] || p.Has(wire.FIN)
 		b.forward(from, p)
 	}
 }
 
 func (b *bridged) serve(now cc.Time) cc.Time {
-	fins, reason := 0, LeftQuiet
-	for _, finished := range b.finished {
-		if finished {
-			fins++
-		}
+	var (
+		silence       = bridgedOpen
+		cause   error = LeftQuiet
+	)
+	switch {
+	case b.finished[LAN] && b.finished[WAN]:
+		silence, cause = bridgedClosed, nil
+	case b.reset[LAN] || b.reset[WAN]:
+		silence, cause = bridgedClosed, LeftClosing
+	case b.finished[LAN] || b.finished[WAN]:
+		silence = bridgedHalfClosed
 	}
-	if fins == len(b.finished) {
-		reason = LeftClosing
-	}
-	deadline := b.heardAt.Add(bridgedLifetime[fins])
+	deadline := b.heardAt.Add(silence)
 	if now >= deadline {
-		b.giveBack(reason)
+		b.close(cause)
 	}
 	return deadline
 }

@@ -60,13 +60,15 @@ func TestBridgedFlowEnds(t *testing.T) {
 	for name, c := range map[string]struct {
 		event func(r *rig)
 		after time.Duration
-		want  Left
+		want  error
 	}{
-		"a stop":    {func(r *rig) { r.Drain() }, 0, LeftStop},
-		"a reset":   {func(r *rig) { r.peer.send(r.peer.segment(wire.RST, 0, 0, nil)) }, 0, LeftClosing},
-		"both FINs": {func(r *rig) { fin(r.app, 1000, 0); fin(r.peer, 0, 1001) }, 4 * time.Second, LeftClosing},
-		"one FIN":   {func(r *rig) { fin(r.app, 1000, 0) }, 11 * time.Minute, LeftQuiet},
-		"no word":   {func(*rig) {}, 8 * 24 * time.Hour, LeftQuiet},
+		"a stop":         {func(r *rig) { r.Drain() }, 0, LeftStop},
+		"a reset":        {func(r *rig) { r.peer.send(r.peer.segment(wire.RST, 0, 0, nil)) }, 4 * time.Second, LeftClosing},
+		"both FINs":      {func(r *rig) { fin(r.app, 1000, 0); fin(r.peer, 0, 1001) }, 4 * time.Second, nil},
+		"one FIN":        {func(r *rig) { fin(r.app, 1000, 0) }, 11 * time.Minute, LeftQuiet},
+		"a stray reset":  {func(r *rig) { r.peer.send(r.peer.segment(wire.RST, 1<<30, 0, nil)); r.peer.ack(1000) }, 8 * 24 * time.Hour, LeftQuiet},
+		"a late SYN-ACK": {func(r *rig) { r.peer.send(r.peer.syn(wire.SYN | wire.ACK)) }, 8 * 24 * time.Hour, LeftQuiet},
+		"no word":        {func(*rig) {}, 8 * 24 * time.Hour, LeftQuiet},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := unrouted(t)
@@ -77,6 +79,16 @@ func TestBridgedFlowEnds(t *testing.T) {
 			r.wait(c.after / 2)
 			r.wantEnding(c.want)
 		})
+	}
+}
+
+func TestFlowThatWasAlreadyLeavingIsBridged(t *testing.T) {
+	r := newRig(t).connect()
+	r.flow().Leave(LeftMemory)
+	r.flow().Leave(LeftPolicy)
+	r.wait(time.Second)
+	if r.wantEnding(); r.flow().Status().Stage != Bridged {
+		t.Errorf("its stage is %d", r.flow().Status().Stage)
 	}
 }
 

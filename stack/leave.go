@@ -22,7 +22,7 @@ const LeftPolicy Left = "policy"
 // The reasons that an engine finds for itself.
 const (
 	LeftQuiet   Left = "quiet"   // it no longer carries bulk
-	LeftClosing Left = "closing" // an end reset it before it was split
+	LeftClosing Left = "closing" // an end reset it while it was not split
 	LeftDoubt   Left = "doubt"   // its packets are odd, or may not be getting through us
 	LeftDetour  Left = "detour"  // some of its packets go round us
 	LeftSilence Left = "silence" // an end has stopped answering
@@ -70,7 +70,7 @@ func (f *Flow) Leave(reason Left) {
 	switch phase := f.phase.(type) {
 	case *attended:
 		if f.needsBridge(reason) {
-			f.bridge(f.engine.now(), [2]bool{})
+			f.bridge(f.engine.now(), [2]bool{LAN: phase.streams[LAN].finished, WAN: phase.streams[WAN].finished})
 		} else {
 			f.giveBack(reason)
 		}

@@ -45,10 +45,10 @@ func (a *attended) recall(now cc.Time) {
 	if path == nil {
 		return
 	}
-	path.Announce(now, a.agreement.RTT)
+	path.Announce(now, a.agreement.pathRTT())
 	// Our packets have lately carried bulk for this service between these two hosts.
 	// To have them show again that they get those would take a round trip.
-	if _, received := path.Known(now, a.agreement.RTT); path.Familiar(now) {
+	if _, received := path.Known(now, a.agreement.pathRTT()); path.Familiar(now) {
 		a.reached, a.lifted = [2]bool{true, true}, firstWindow(received)
 	}
 }
@@ -115,7 +115,7 @@ func (c *connection) recall(now cc.Time) {
 	if path == nil {
 		return
 	}
-	sent, received := path.Known(now, c.agreement.RTT)
+	sent, received := path.Known(now, c.agreement.pathRTT())
 	if sent > 0 { // the first flight must leave as one train, to show the path's rate
 		c.legs[LAN].window.demand.expected = cc.RateOf(sent, c.agreement.RTT)
 	}

@@ -62,3 +62,16 @@ func TestAutoFillsAPathWithJitter(t *testing.T) {
 		}
 	}
 }
+
+func TestAutoTakesNoQueueThatGrewInAPauseForARoute(t *testing.T) {
+	config := wanConfig("auto")
+	config.RTT, config.PeerWindow = 20*ms, 64<<20
+	p := newPath(t, 1, config)
+	p.transfer(20_000, time.Minute)
+	window := p.window()
+	p.now, p.delay = p.now.Add(time.Second), 40*ms
+	p.transfer(3000, time.Minute)
+	if p.window() > window*3/2 {
+		t.Errorf("the window grew from %d to %d to fit the delay", window, p.window())
+	}
+}

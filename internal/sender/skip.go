@@ -17,12 +17,15 @@ type copies struct {
 func (s *Sender) ExpectCopies(now cc.Time) { s.copies.until = now.Add(s.rtt.timeout()) }
 
 // credibleRTT keeps the ACK for a copy from lowering the least RTT, on which an
-// algorithm would go on building for long.
+// algorithm would go on building for long. It returns zero for no sample.
 func (s *Sender) credibleRTT(now cc.Time, piece Range, elapsed time.Duration) time.Duration {
-	if now < s.copies.until || piece.Start < s.copies.below {
-		return max(elapsed, s.rtt.least())
+	if now >= s.copies.until && piece.Start >= s.copies.below {
+		return elapsed
 	}
-	return elapsed
+	if s.rtt.least() == 0 {
+		return 0
+	}
+	return max(elapsed, s.rtt.least())
 }
 
 // Skip says that the peer has all below seq, though some of it was never sent:

@@ -98,7 +98,7 @@ func TestFlowsOutlastTheProxy(t *testing.T) {
 				w.eventually("no flow is split", func() bool {
 					return !slices.ContainsFunc(p.connections(), func(f proxy.Flow) bool { return f.Stage != proxy.StageAttended })
 				})
-				w.want("leaves", fmt.Sprint(p.byReason("leaves", "policy")), "3")
+				w.want("flows that still cross it", fmt.Sprint(len(p.connections())), "3")
 			} else {
 				p.awaitNoFlows()
 			}
