@@ -169,13 +169,13 @@ func TestLateMemberDoesNotReportItsPast(t *testing.T) {
 }
 
 func TestFairShareCountsOnlyBusyFlows(t *testing.T) {
-	for busy, want := range map[time.Duration]cc.Rate{0: 0, 1: 0, 2: rate / 2, 10: rate / 10} {
+	for busy, want := range map[int]cc.Rate{0: 0, 1: 0, 2: rate / 2, 10: rate / 10} {
 		var m meter
 		now := carry(&m, epoch, rate)
 		for range 200 {
 			now = now.Add(time.Millisecond)
 			m.advance(now, rtt)
-			m.recent[0].busy += busy * time.Millisecond
+			m.recent[0].busy += time.Duration(busy) * time.Millisecond
 		}
 		wantRate(t, "the share", m.fairShare(now), want)
 	}
