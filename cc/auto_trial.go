@@ -8,6 +8,8 @@ import "time"
 // That empties any queue short of a deep one, and the delay that remains is none.
 
 const (
+	// A trial is worth its cost to a flow that is held below autoTrialBelow of its best rate.
+	autoTrialBelow = 0.93
 	// The flow sends less for autoTrialSlowed rounds. What it sends after autoTrialEmpty
 	// of them meets no queue.
 	autoTrialEmpty, autoTrialSlowed = 1.25, 2.0
@@ -41,13 +43,12 @@ func (a *auto) jitter() time.Duration { return max(0, a.trial.quietRTT-a.path.mi
 // considerTrial takes a look that showed a queue.
 func (a *auto) considerTrial(f *Flow) {
 	t := &a.trial
-	ownProbe := (a.state != bbrProbeBWCruise || a.roundsInState < 1) && a.ceiling >= autoNoticeable*a.peak
 	switch {
 	case t.due != 0:
 		return
 	case a.fairShare > 0: // it must keep step with the others, whatever each has seen
 		t.doublings = autoSharedDoublings
-	case ownProbe || a.look.leastRTT > a.deepRTT(f):
+	case a.ceiling >= autoTrialBelow*a.peak || a.look.leastRTT > a.deepRTT(f):
 		return
 	}
 	period := autoTrialPeriod
