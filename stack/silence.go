@@ -57,6 +57,7 @@ func (l *leg) relay(now cc.Time, p *wire.Packet) {
 	s.pastWindow += max(0, end.Sub(max(start, s.relayedTo, l.window.edge)))
 	s.relayedTo, sink.resync.reach = max(s.relayedTo, end), max(sink.resync.reach, end)
 	sink.sender.Retry(now)
+	sink.sender.ExpectCopies(now)
 	l.conn.forward(l.side, p)
 }
 
@@ -71,6 +72,8 @@ type sweep struct {
 	// The sweep is at next, and goes on at resumeAt, which is never until it begins.
 	next     sender.Seq
 	resumeAt cc.Time
+	// mss is that from before the silence, in which the sender tries ever smaller segments.
+	mss cc.Bytes
 	// relayedTo is how far the other end's own packets have been passed on.
 	// So much of them lay past our window.
 	relayedTo  sender.Seq
@@ -83,7 +86,7 @@ func (l *leg) sweepOn(now cc.Time) cc.Time {
 	// An end that we hear from has no other way to answer.
 	if !l.outOfTouch() || l.endHasReset() || s.resumeAt != never && l.in.heardAt.Add(l.sweepPause()) > s.resumeAt {
 		if !l.silent() {
-			*s = sweep{}
+			*s = sweep{mss: l.sender.MSS()}
 		}
 		return never
 	}
@@ -94,12 +97,13 @@ func (l *leg) sweepOn(now cc.Time) cc.Time {
 		return never
 	}
 	if now >= s.resumeAt {
-		mss := l.sender.MSS()
+		mss := min(max(s.mss, l.sender.MSS()), l.mss())
 		for until := min(end, s.next.Add(max(2*mss, l.out.queue.len()/sweepSteps))); s.next < until; {
 			burst := sender.Range{Start: s.next, End: min(until, s.next.Add(min(cc.MaxBurst, maxBurstSegments*mss)))}
 			l.sendBurst(now, &sender.Transmission{Range: burst, MSS: mss, Retransmission: true})
 			s.next = burst.End
 		}
+		l.sender.ExpectCopies(now)
 		l.resync.reach, s.resumeAt = max(l.resync.reach, s.next), now.Add(l.sweepPause())
 	}
 	return s.resumeAt

@@ -174,6 +174,30 @@ func TestSweepSendsOnceWhatASilentPeerMayLack(t *testing.T) {
 	}
 }
 
+func TestSweepKeepsTheSegmentSize(t *testing.T) {
+	r := newRig(t).connect()
+	at := r.app.fill(0, 1448)
+	r.wait(time.Minute)
+	for _, p := range r.peer.take() {
+		if start, _ := r.peer.offsets(p); start > 0 && start+len(p.Payload) < at && len(p.Payload)%1448 != 0 {
+			t.Fatalf("%d bytes were sent from %d", len(p.Payload), start)
+		}
+	}
+}
+
+func TestAnswerToRelayedDataIsNoRoundTrip(t *testing.T) {
+	r := newRig(t).connect()
+	r.app.write(0, 1000)
+	r.wait(time.Minute)
+	r.app.write(1000, 400)
+	r.peer.ack(1000)
+	r.wait(time.Millisecond)
+	r.peer.ack(1400)
+	if got := r.flow().Status(); got.Sent != 1400 || got.MinRTT != 100*time.Millisecond {
+		t.Errorf("%d of 1400 bytes were carried, and the least RTT is %v", got.Sent, got.MinRTT)
+	}
+}
+
 func TestBlockedFINTimesOutOnceThePeerIsSilent(t *testing.T) {
 	r := newRig(t).connect()
 	r.app.send(r.app.segment(finAck, 0, 0, stream(0, 7000)))
