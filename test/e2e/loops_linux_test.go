@@ -81,9 +81,10 @@ func TestEveryLoopCarriesItsFlows(t *testing.T) {
 				return true
 			})
 			w.check(w.SetPathMTU(1280))
-			turns = make(chan struct{}, 1) // together they overflow the path's queue, and a flow that loses fragments leaves
+			// From now on they take turns. Together they overflow the path's queue, and a
+			// flow that loses fragments leaves.
+			turns = make(chan struct{}, 1)
 			carriesAll("in fragments")
-			turns = make(chan struct{}, flows)
 			if fragments.Load() < flows {
 				t.Errorf("only %d fragments crossed the path", fragments.Load())
 			}
