@@ -23,6 +23,7 @@ type ledger struct {
 	capture  *capture.Capture
 	journal  *journal.Journal
 	reporter *reporter
+	relaxer  *relaxer
 
 	// splitAlways applies to the routes that do not say.
 	splitAlways bool
@@ -54,9 +55,10 @@ type entry struct {
 	booked  tally
 }
 
-func newLedger(c *capture.Capture, j *journal.Journal, r *reporter) *ledger {
+func newLedger(c *capture.Capture, j *journal.Journal, reporter *reporter, relaxer *relaxer) *ledger {
 	return &ledger{
-		capture: c, journal: j, reporter: r, entries: map[*stack.Flow]*entry{}, accounts: map[accountKey]*account{},
+		capture: c, journal: j, reporter: reporter, relaxer: relaxer,
+		entries: map[*stack.Flow]*entry{}, accounts: map[accountKey]*account{},
 		joins: map[string]int64{"handshake": 0, "bulk": 0, "restart": 0},
 		leaves: map[string]int64{
 			string(stack.LeftQuiet): 0, string(stack.LeftClosing): 0, string(stack.LeftDoubt): 0, string(stack.LeftDetour): 0,
@@ -151,6 +153,7 @@ func (l *ledger) Split(f *stack.Flow) {
 	e := l.entries[f]
 	l.journal.Remove(e.slot) // a bridged flow has kept its record
 	e.slot = l.journal.Add(journal.Record{ID: f.ID, Inbound: f.Opener == stack.WAN, Interface: e.on.Name, Agreement: f.Agreement()})
+	l.relaxer.add(f.ID)
 }
 
 func (l *ledger) Owes(f *stack.Flow, to stack.Side, debt stack.Debt) {

@@ -36,6 +36,7 @@ type Proxy struct {
 	shards   []*shard
 	memory   memoryPlan
 	reporter *reporter
+	relaxer  *relaxer
 	failed   chan error
 	kernel   kernelCounts
 	warnings warnings
@@ -103,7 +104,7 @@ func (p *Proxy) open(o Options) (err error) {
 	if err != nil {
 		return err
 	}
-	p.reporter = newReporter(p.log, o.OnClose)
+	p.reporter, p.relaxer = newReporter(p.log, o.OnClose), newRelaxer(p.log)
 	var recorded map[journal.Slot]journal.Record
 	if o.StateDir != "" {
 		p.journal, recorded, err = journal.Open(o.StateDir, func(err error) {
@@ -123,7 +124,7 @@ func (p *Proxy) open(o Options) (err error) {
 }
 
 func (p *Proxy) addShard(o Options) (err error) {
-	s := &shard{index: len(p.shards), ledger: newLedger(p.capture, p.journal, p.reporter)}
+	s := &shard{index: len(p.shards), ledger: newLedger(p.capture, p.journal, p.reporter, p.relaxer)}
 	p.shards = append(p.shards, s)
 	s.ledger.splitAlways = o.Split == config.SplitAlways
 	s.queues = [2]*tun.Queue{stack.LAN: p.capture.LAN.Queues[s.index], stack.WAN: p.capture.WAN.Queues[s.index]}
@@ -158,6 +159,7 @@ func (p *Proxy) close() error {
 	}
 	if p.reporter != nil {
 		p.reporter.close()
+		p.relaxer.close()
 	}
 	return errors.Join(append(errs, p.journal.Close())...)
 }

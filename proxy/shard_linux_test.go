@@ -56,7 +56,7 @@ func tableOf(t testing.TB, route string) *config.Table {
 
 // crowdedProxy returns a proxy of one shard with so many flows, and no loop.
 func crowdedProxy(t testing.TB, flows int, clock func() cc.Time) *Proxy {
-	s := &shard{ledger: newLedger(nil, nil, nil)}
+	s := &shard{ledger: newLedger(nil, nil, nil, nil)}
 	s.ledger.table = tableOf(t, "before")
 	var err error
 	if s.poller, err = tun.NewPoller([2]*tun.Queue{{}, {}}); err != nil {

@@ -16,7 +16,7 @@ const (
 
 // bridged is the phase of a flow that has lost its route, but whose handshake we
 // rewrote. Its kernels run the connection again, and we hold nothing of it. Its packets
-// still pass through forward, or a NAT would find them outside the window.
+// still pass through forward, or the peer would send past the application's window.
 type bridged struct {
 	*Flow
 	// finished is set for an end that has sent a FIN, and reset for one whose last word was a RST.

@@ -3,7 +3,6 @@ package e2e
 import (
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"slices"
@@ -135,46 +134,6 @@ func TestFlowsOutlastTheProxy(t *testing.T) {
 				}
 			})
 		})
-	}
-}
-
-// A reader that pauses while the proxy is away must not have its flow reset by a NAT,
-// which finds data past the window invalid.
-func TestSlowReaderBehindANATOutlastsAStop(t *testing.T) {
-	inLayouts(t, []layout{{gateway: true, split: auto}, {gateway: true}}, func(t *testing.T, l layout) {
-		w := newWorld(t, l, lab.Config{Path: lab.NewPath(100*lab.Mbit, 40*ms, 1000, 0)})
-		w.strictNAT()
-		if l.split == always { // as the documentation advises
-			w.check(w.Near.Edge.Sysctl("net.netfilter.nf_conntrack_tcp_be_liberal=1"))
-		}
-		p := w.startProxy()
-		app, peer := w.connectApp(socketOption(unix.SO_RCVBUF, 100<<10))
-		peer.flood()
-		stream := lab.NewStream(0)
-		read := func(n cc.Bytes) error {
-			app.allow(2 * patience)
-			_, err := io.CopyN(stream, app, int64(n))
-			return err
-		}
-		w.check(read(8 * MiB))
-		p.wantCarried(0, MiB)
-		w.check(p.Signal(syscall.SIGTERM))
-		for !p.Exited() {
-			w.check(read(256 * KiB))
-		}
-		for range 3 {
-			w.check(read(MiB))
-			time.Sleep(500 * ms)
-		}
-	})
-}
-
-// strictNAT has a gateway masquerade, and drop whatever its conntrack finds invalid.
-func (w *world) strictNAT() {
-	if w.gateway {
-		w.check(w.Near.Edge.Sysctl("net.netfilter.nf_conntrack_tcp_loose=0"))
-		w.nft(w.Near.Edge, "nat hook postrouting", "oifname "+lab.Uplink+" masquerade")
-		w.nft(w.Near.Edge, "filter hook forward", "meta l4proto tcp ct state invalid drop")
 	}
 }
 

@@ -59,7 +59,7 @@ func TestFirewall(t *testing.T) {
 		scenario{name: "tracks state", want: "ok; EOF", run: func(w *world) {
 			strict := []string{"ct state established accept", "ct state new tcp flags syn accept", "reject with tcp reset"}
 			w.firewall(strict, strict)
-			w.check(w.Near.Edge.Sysctl("net.netfilter.nf_conntrack_tcp_loose=0"))
+			w.keepConntrackStrict()
 			c, s := w.connect()
 			w.see("%s", exchange(c, s, 2*MiB))
 			w.check(c.Close())
