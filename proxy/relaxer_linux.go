@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"net/netip"
 	"time"
 
 	"go.uber.org/zap"
@@ -14,20 +15,29 @@ const (
 	relaxPause = 10 * time.Millisecond
 	// relaxBacklog is how many flows may wait. A loop splits far fewer in a pause.
 	relaxBacklog = 16384
+	// relaxRetry follows a failure, since each try can make the kernel run modprobe.
+	relaxRetry = time.Minute
 )
 
 // relaxer has conntrack stop checking the windows of split flows, away from the loops.
 // That is done at the split, since a crash would leave no time for it.
 type relaxer struct {
-	log    *zap.Logger
-	queue  chan stack.FlowID
-	done   chan struct{}
-	table  conntrack.Table
-	warned bool
+	log   *zap.Logger
+	queue chan stack.FlowID
+	done  chan struct{}
+	table trackerTable
+	// failedAt is zero until the first failure, which alone is logged.
+	failedAt time.Time
+}
+
+// trackerTable is a conntrack.Table, but in tests.
+type trackerTable interface {
+	Relax(local, remote netip.AddrPort) error
+	Close()
 }
 
 func newRelaxer(log *zap.Logger) *relaxer {
-	r := &relaxer{log: log, queue: make(chan stack.FlowID, relaxBacklog), done: make(chan struct{})}
+	r := &relaxer{log: log, queue: make(chan stack.FlowID, relaxBacklog), done: make(chan struct{}), table: new(conntrack.Table)}
 	go r.run()
 	return r
 }
@@ -48,24 +58,27 @@ func (r *relaxer) run() {
 			batch = append(batch, <-r.queue)
 		}
 		if conntrack.ChecksWindows() {
-			r.relax(batch)
+			r.relax(time.Now(), batch)
 		}
 		time.Sleep(relaxPause)
 	}
 }
 
-func (r *relaxer) relax(flows []stack.FlowID) {
+func (r *relaxer) relax(now time.Time, flows []stack.FlowID) {
+	if now.Sub(r.failedAt) < relaxRetry {
+		return
+	}
 	for _, id := range flows {
 		err := r.table.Relax(id.Local, id.Remote)
 		if err == nil {
 			continue
 		}
-		if !r.warned {
-			r.warned = true
+		if r.failedAt.IsZero() {
 			r.log.Warn("conntrack cannot be told of split flows, so it may break them after a stop or a crash", zap.Error(err),
 				zap.String("remedy", "Load the module nf_conntrack_netlink, or set net.netfilter.nf_conntrack_tcp_be_liberal to 1."))
 		}
-		return // each try may cost the kernel a search for that module
+		r.failedAt = now
+		return
 	}
 }
 
