@@ -118,6 +118,7 @@ func Cases() []Case {
 		}),
 		vary("shared", func(c *Case) { c.Neighbour = true }),
 		vary("shared-100m", func(c *Case) { c.Rate, c.RTT, c.Queue, c.Neighbour = gigabit/10, 40*time.Millisecond, 80, true }),
+		vary("shared-shallow", func(c *Case) { c.Rate, c.RTT, c.Queue, c.Neighbour = gigabit/5, 40*time.Millisecond, 45, true }),
 		vary("objects", func(c *Case) { c.Workload = Objects }),
 		vary("objects-both-ends", func(c *Case) { c.Workload, c.BothEnds = Objects, true }),
 		vary("objects-slowed", slowed(2000)),
