@@ -64,6 +64,8 @@ func (v *view) lossFields() []zap.Field {
 		zap.Stringer("local", v.id.Local), zap.Stringer("remote", v.id.Remote), zap.String("route", v.route),
 		zap.Int64("undelivered_bytes", int64(v.status.Undelivered[stack.WAN])),
 		zap.Int64("undelivered_inbound_bytes", int64(v.status.Undelivered[stack.LAN])),
+		// These tell a reader that has paused from a path that has failed.
+		zap.Int64("peer_window_bytes", int64(v.status.PeerWindow)), zap.Int64("timeouts", v.status.Timeouts),
 	}
 }
 

@@ -89,6 +89,11 @@ func (f *Flow) Leave(reason Left) {
 func (f *Flow) giveBack(reason Left) { f.close(reason) }
 
 func (c *connection) beginLeaving(now cc.Time, reason Left) {
+	if reason == LeftStop { // only a stop has a deadline
+		c.legs[LAN].sender.Hurry(now)
+		c.legs[WAN].sender.Hurry(now)
+		c.engine.wake(c.Flow)
+	}
 	if c.isLeaving() {
 		return
 	}

@@ -149,6 +149,45 @@ func TestLeaveWaitsForWhatIsOwed(t *testing.T) {
 	}
 }
 
+// The peer answers only the fourth packet after the stop. Backed off, that would take minutes.
+func TestStopOutlastsAFewLostPackets(t *testing.T) {
+	for name, stall := range map[string]func(*rig){
+		"in an outage": func(*rig) {},
+		"at a shut window, whose opening is lost": func(r *rig) {
+			r.peer.window = 0
+			r.peer.ack(3000)
+			r.app.write(3000, 3000)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t).connect()
+			r.app.write(0, 3000)
+			stall(r)
+			r.wait(20 * time.Second)
+			r.peer.window = 0xffff
+			r.peer.take()
+			r.Drain()
+			tries, sent := 0, 0
+			for stop := r.now; r.flow() != nil; r.wait(50 * time.Millisecond) {
+				if r.now.Sub(stop) > 6*time.Second {
+					t.Fatalf("still draining, after %d tries", tries)
+				}
+				packets := r.peer.take()
+				for _, p := range packets {
+					at, _ := r.peer.offsets(p)
+					sent = max(sent, at+len(p.Payload), 3000)
+				}
+				if tries += min(len(packets), 1); tries > 3 && len(packets) > 0 {
+					r.peer.ack(sent)
+				}
+			}
+			if r.wantEnding(LeftStop); tries < 4 {
+				t.Errorf("it left after %d tries, with nothing delivered", tries)
+			}
+		})
+	}
+}
+
 func TestLeaveShutsTheWindowAfterAnEndsLastWords(t *testing.T) {
 	r := newRig(t).connect()
 	r.app.stopReading()

@@ -9,6 +9,9 @@ import (
 const (
 	initialRTO = time.Second
 	maxRTO     = 60 * time.Second
+	// hurriedRTO takes the place of maxRTO after Hurry. It is the least that Linux's
+	// TCP_RTO_MAX_MS allows.
+	hurriedRTO = time.Second
 	// rtoMargin is the least that the timeout exceeds the smoothed RTT by. With
 	// a sample from every ACK the variance falls to nearly zero, while a peer
 	// may still delay an ACK this long. Linux has the same floor.

@@ -90,6 +90,7 @@ type Sender struct {
 
 	lastSent  cc.Time
 	fairShare cc.Rate
+	hurried   bool // see Hurry
 	// announceReduction asks for CWR on the next new data.
 	announceReduction bool
 	err               error

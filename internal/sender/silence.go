@@ -13,3 +13,13 @@ func (s *Sender) Retry(now cc.Time) {
 		t.retransmit = min(t.retransmit, max(now, s.lastSent.Add(s.rtt.timeout())))
 	}
 }
+
+// Hurry says that the flow will soon be reset unless its data is delivered. From now on
+// retransmissions and window probes back off only to about a second, or a few lost
+// packets would use that time up. This departs from RFC 6298, 2.5.
+func (s *Sender) Hurry(now cc.Time) {
+	s.hurried = true
+	t := &s.timers
+	t.retransmit = min(t.retransmit, now.Add(s.backedOff(t.backoff)))
+	t.persist = min(t.persist, now.Add(s.backedOff(t.windowProbes)))
+}

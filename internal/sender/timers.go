@@ -72,14 +72,21 @@ func (s *Sender) expire(now cc.Time) (Transmission, bool) {
 	}
 	if due(t.persist, now) && s.windowEnd <= s.next {
 		t.windowProbes++
-		t.persist = now.Add(s.rtt.backedOff(t.windowProbes))
+		t.persist = now.Add(s.backedOff(t.windowProbes))
 		return Transmission{Range: Range{s.una - 1, s.una - 1}, MSS: s.mss.current}, true
 	}
 	return Transmission{}, false
 }
 
 func (s *Sender) restartRetransmitTimer(now cc.Time) {
-	s.timers.retransmit = now.Add(s.rtt.backedOff(s.timers.backoff))
+	s.timers.retransmit = now.Add(s.backedOff(s.timers.backoff))
+}
+
+func (s *Sender) backedOff(doublings int) time.Duration {
+	if s.hurried { // one doubling stays, for a round trip that has grown
+		return min(s.rtt.backedOff(doublings), max(s.rtt.backedOff(1), hurriedRTO))
+	}
+	return s.rtt.backedOff(doublings)
 }
 
 func (s *Sender) rearmAfterAck(now cc.Time, advanced bool) {
