@@ -8,10 +8,14 @@ import (
 
 	"github.com/longhaul-proxy/longhaul/config"
 	"github.com/longhaul-proxy/longhaul/internal/daemon"
+	"github.com/longhaul-proxy/longhaul/internal/host"
 	"github.com/longhaul-proxy/longhaul/proxy"
 )
 
 func startProxy(p proxyFlags, stateDir string, log *zap.Logger, onClose func(proxy.Flow, error)) (daemon.DataPath, error) {
+	if err := host.AskForShortSlices(); err != nil {
+		log.Debug("cannot ask for short time slices", zap.Error(err))
+	}
 	started, err := proxy.Start(proxy.Options{
 		Interfaces: p.interfaces, StateDir: stateDir, MemoryLimit: p.memoryLimit, MaxFlows: p.maxFlows, Loops: p.loops,
 		Attach: p.attach, Split: config.Split(p.split), Logger: log, OnClose: onClose,
