@@ -18,6 +18,8 @@ const (
 	// A look at the queue takes a quarter of a round trip, and at least autoShortestLook,
 	// so that one sample in it escapes the hosts' jitter.
 	autoShortestLook = 10 * time.Millisecond
+	// autoStallMemory is the time in which the host's lateness fades by a factor of e.
+	autoStallMemory = 500 * time.Millisecond
 	// autoStartupGain is the BDPs that Startup may have in flight before a queue shows.
 	// bbr's two follow samples that lag, so a small window falls short of doubling.
 	autoStartupGain = 3
@@ -49,15 +51,14 @@ const (
 // since a link with a queue is busy.
 //
 // It stops giving way at autoKeep of its best rate. If the queue is still deep then, it
-// lifts the ceiling, since there a loss-based flow holds its own against bbr.
+// lifts the ceiling, since there a loss-based flow holds its own against bbr, and sends
+// at least what CUBIC would.
 type auto struct {
 	*bbr
 	// ceiling is zero while there is none. drain is the part of it that is held
 	// back for the moment, to empty a queue.
 	ceiling Rate
 	drain   float64
-	// competing is set while a deep queue has lifted the ceiling.
-	competing bool
 	// delayed is set once an ACK in Startup has come late.
 	delayed bool
 	// rising is for how long the ceiling has held the flow back without a queue.
@@ -70,16 +71,20 @@ type auto struct {
 	delivery, peak Rate
 	// fairShare is that of the latest look.
 	fairShare Rate
-	look      autoLook
-	route     autoRoute
-	trial     autoTrial
+	// stalls is for how long a busy host has lately held the flow up.
+	stalls time.Duration
+	look   autoLook
+	route  autoRoute
+	trial  autoTrial
+	rival  autoRival
 }
 
 // autoLook gathers ACKs for one decision.
 type autoLook struct {
 	began Time
-	// delivered is Flow.Delivered at the start.
+	// delivered and stalled are the Ack's totals at the start.
 	delivered Bytes
+	stalled   time.Duration
 	leastRTT  time.Duration
 	bestRate  Rate
 }
@@ -114,6 +119,7 @@ func (a *auto) OnAck(ack Ack) {
 			a.pressOn(&ack, cwnd)
 		}
 	}
+	a.rival.onAck(&ack)
 	a.beginTrial(ack.Now)
 	a.watchQueue(&ack)
 }

@@ -22,12 +22,13 @@ func (a *auto) watchQueue(ack *Ack) {
 	} else {
 		a.endLook(ack, span)
 	}
-	*l = autoLook{began: ack.Now, delivered: ack.Delivered}
+	*l = autoLook{began: ack.Now, delivered: ack.Delivered, stalled: ack.Stalled}
 }
 
 func (a *auto) endLook(ack *Ack, span time.Duration) {
 	l := &a.look
 	a.forgetJitter(span)
+	a.stalls = time.Duration(float64(a.stalls)*max(0, 1-span.Seconds()/autoStallMemory.Seconds())) + ack.Stalled - l.stalled
 	a.fairShare = ack.FairShare
 	a.delivery += (RateOf(ack.Delivered-l.delivered, span) - a.delivery) / 4
 	a.peak = max(a.peak*Rate(1-min(span.Seconds()/autoPeakMemory.Seconds(), 1)), a.path.maxBW())
@@ -56,7 +57,9 @@ func (a *auto) emptyRTT(f *Flow) time.Duration {
 	if a.overShare() {
 		return a.baseRTT(f)
 	}
-	return a.path.minRTT + a.jitter()
+	// The sender makes a stall good, which queues as much. That keeps the link busy through
+	// the next one, so it is no reason to give way.
+	return a.path.minRTT + max(a.jitter(), min(a.stalls, a.deepRTT(f)-a.baseRTT(f)))
 }
 
 // deepRTT is the RTT above which a queue is deep.
@@ -73,10 +76,10 @@ func (a *auto) moveCeiling(ack *Ack, span time.Duration) {
 	slack, deep := a.slack(&ack.Flow), a.deepRTT(&ack.Flow)
 	switch queue := a.look.leastRTT - a.emptyRTT(&ack.Flow); {
 	case a.look.leastRTT > deep && a.gaveWayInVain():
-		a.ceiling, a.rising, a.queuedAt, a.hastened, a.competing = 0, 0, ack.Now, false, true
+		a.compete(&ack.Flow)
 		a.considerTrial(&ack.Flow)
 	case a.ceiling == 0:
-		a.ceiling, a.competing = a.bw(), false
+		a.ceiling, a.rival = a.bw(), autoRival{}
 	case queue > slack:
 		// A queue of our own probe's making shows that there is no room to look for.
 		a.queuedAt, a.hastened = ack.Now, a.state == bbrProbeBWUp || a.state == bbrProbeBWDown && a.hastened
@@ -92,7 +95,7 @@ func (a *auto) moveCeiling(ack *Ack, span time.Duration) {
 // gaveWayInVain reports whether the flow has come down to its floor. Until then a deep
 // queue may be the work of flows like itself, which would keep it if they all competed.
 func (a *auto) gaveWayInVain() bool {
-	return a.competing || a.ceiling > 0 && a.ceiling*autoNoticeable <= a.floor()
+	return a.competing() || a.ceiling > 0 && a.ceiling*autoNoticeable <= a.floor()
 }
 
 // giveWay lowers the ceiling towards what gets through, and sends less than that
@@ -162,6 +165,9 @@ func (a *auto) State() State {
 	limit := max(a.ceiling*Rate(1-a.drain), a.floor())
 	if a.ceiling > 0 {
 		s.PacingRate = min(s.PacingRate, limit)
+	}
+	if r := &a.rival.state; a.state.isProbeBW() {
+		s.Window, s.PacingRate = max(s.Window, r.Window), max(s.PacingRate, r.PacingRate)
 	}
 	switch {
 	case a.trial.slowed:

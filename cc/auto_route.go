@@ -64,7 +64,7 @@ func (a *auto) followRoute(now Time, rtt time.Duration, bw Rate) {
 	a.path.maxBWFilter[0] = max(a.path.maxBWFilter[0], bw)
 	a.bounds.resetShortTermModel()
 	a.bounds.inflightLongterm = unbounded
-	a.ceiling, a.competing = bw, false
+	a.ceiling, a.rival = bw, autoRival{}
 	a.route.step, a.trial = autoStep{}, autoTrial{}
 }
 

@@ -85,3 +85,28 @@ func TestManyAutoFlowsLeaveCubicRoom(t *testing.T) {
 	r := simulate(t, time.Minute, 20*time.Second, link.Config{Rate: 100 * mbit, Queue: 100}, flows, jittery("cubic", 50*time.Millisecond))
 	wantBetween(t, "cubic's Mbit/s", r.Flows[1].Goodput/mbit, 20, 50)
 }
+
+// bloated is a link whose buffer holds two round trips of 300 ms.
+var bloated = link.Config{Rate: 30 * mbit, Queue: 1500}
+
+func TestAutoGetsWhatCubicWouldBehindABloatedQueue(t *testing.T) {
+	const rtt = 300 * time.Millisecond
+	got := func(algorithm string) cc.Rate {
+		return median(3, func(seed uint64) cc.Rate {
+			early, late := jittery("cubic", rtt), jittery(algorithm, rtt)
+			early.Settings.SlowStart, late.Settings.SlowStart, late.Start = cc.SlowStartHyStart, cc.SlowStartHyStart, 5*time.Second
+			return simulateSeed(t, seed, 90*time.Second, 30*time.Second, bloated, early, late).Flows[1].Goodput
+		})
+	}
+	wantAtLeast(t, "auto's rate over cubic's in its place", got("auto")/got("cubic"), 0.7)
+}
+
+func TestAutoEmptiesABloatedQueueOnceItIsAlone(t *testing.T) {
+	const rtt = 300 * time.Millisecond
+	cubic := jittery("cubic", rtt)
+	cubic.Transfers = []sim.Transfer{{Size: 60 << 20}}
+	r := simulate(t, 2*time.Minute, 90*time.Second, bloated, jittery("auto", rtt), cubic)
+	wantAtMost(t, "what cubic still sent", r.Flows[1].Delivered, 0)
+	wantAtMost(t, "the longest wait in the queue", r.Flows[0].MaxQueueDelay, rtt/8)
+	wantAtLeast(t, "utilization", r.Links[0].Utilization, 0.97)
+}

@@ -80,6 +80,8 @@ type Ack struct {
 	// FairShare is an equal part, among this host's busy flows on the path, of the most
 	// that it has lately carried. It is zero for a flow that is alone, or if it is not known.
 	FairShare Rate
+	// Stalled is how long, in all, a busy host has kept the flow from sending on time.
+	Stalled time.Duration
 	// WindowLimited is set if the window held data back during this round trip
 	// or the one before, rather than the receiver, the application or a rate cap.
 	WindowLimited bool

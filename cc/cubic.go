@@ -15,6 +15,9 @@ type cubic struct {
 	prior cubicState
 }
 
+// The constants of RFC 9438, sections 4.6 and 5.1.
+const cubicBeta, cubicC = 0.7, 0.4
+
 type cubicState struct {
 	maxWindow   float64 // Wmax, or zero if no loss is there to steer by
 	priorWindow float64 // the window before the last reduction
@@ -31,8 +34,8 @@ func init() {
 		Name:    "cubic",
 		Summary: "CUBIC (RFC 9438); what most hosts run, and the yardstick",
 		Params: []Param{
-			{Name: "c", Doc: "scale of the cubic curve, in segments per second cubed", Default: 0.4, Min: 0.01, Max: 100},
-			{Name: "beta", Doc: "fraction of the window kept on congestion", Default: 0.7, Min: 0.1, Max: 0.99},
+			{Name: "c", Doc: "scale of the cubic curve, in segments per second cubed", Default: cubicC, Min: 0.01, Max: 100},
+			{Name: "beta", Doc: "fraction of the window kept on congestion", Default: cubicBeta, Min: 0.1, Max: 0.99},
 			{Name: "fast_convergence", Doc: "1 to yield sooner to new flows, 0 not to", Default: 1, Min: 0, Max: 1},
 		},
 		Check: func(v Values) error {

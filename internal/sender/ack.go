@@ -155,7 +155,7 @@ func (s *Sender) deliver(now cc.Time, d *delivery, rng Range, echo cc.Time) {
 // report tells the controller of a delivery.
 func (s *Sender) report(now cc.Time, d *delivery, acked, newlyLost cc.Bytes) {
 	event := cc.Ack{
-		Flow: s.flow(now), Acked: acked, NewlyLost: newlyLost, RTT: d.rtt, FairShare: s.fairShare,
+		Flow: s.flow(now), Acked: acked, NewlyLost: newlyLost, RTT: d.rtt, FairShare: s.fairShare, Stalled: s.pacer.stalled,
 		WindowLimited: s.usage.limited || s.usage.wasLimited,
 		MaxInFlight:   max(s.usage.peak, s.usage.lastPeak),
 	}

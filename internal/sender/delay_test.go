@@ -63,6 +63,15 @@ func TestAutoFillsAPathWithJitter(t *testing.T) {
 	}
 }
 
+func TestAutoFillsAPathFromABusyHost(t *testing.T) {
+	p := newAutoPath(t, 50*ms)
+	p.every(25*ms, func() { p.stalledUntil = p.now.Add(p.upTo(8 * ms)) })
+	p.shareOver(3 * time.Second)
+	if share := p.shareOver(20 * time.Second); share < 0.98 {
+		t.Errorf("%.3f of the link", share)
+	}
+}
+
 func TestAutoTakesNoQueueThatGrewInAPauseForARoute(t *testing.T) {
 	config := wanConfig("auto")
 	config.RTT, config.PeerWindow = 20*ms, 64<<20

@@ -60,6 +60,8 @@ type pacer struct {
 	armed bool
 	// arrears is the lateness beyond catchUp that is still to be made good.
 	arrears time.Duration
+	// stalled is all such lateness since the flow began.
+	stalled time.Duration
 	// postponedUntil bounds the wait for the window to fit a whole burst.
 	postponedUntil cc.Time
 
@@ -109,6 +111,7 @@ func (p *pacer) observe(now cc.Time, rtt *rttEstimator) {
 	if p.armed && now >= p.next {
 		late := max(0, now.Sub(p.next)-catchUp-p.stretch)
 		p.armed, p.next = false, p.next.Add(late)
+		p.stalled += late
 		p.arrears = min(p.arrears+late, rtt.smoothed/4, p.deepestQueue)
 	}
 }

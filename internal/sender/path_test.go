@@ -29,6 +29,8 @@ type path struct {
 	loss, ackLoss, reordering, duplication, marking float64
 	// Nothing passes before these instants.
 	dataDownUntil, acksDownUntil cc.Time
+	// The sender's host does not run it before stalledUntil.
+	stalledUntil cc.Time
 	// largest is the payload above which a segment vanishes, or zero.
 	largest cc.Bytes
 	// The peer's application keeps buffer bytes free, except before pausedUntil.
@@ -120,16 +122,27 @@ func (p *path) acknowledge() {
 	}
 	ack := p.peer.ack()
 	if p.now >= p.acksDownUntil && !p.chance(p.ackLoss) {
-		p.carry(p.delay, func() { p.OnAck(p.now, &ack) })
+		p.carry(p.delay, func() { p.whenRunning(func() { p.OnAck(p.now, &ack) }) })
+	}
+}
+
+func (p *path) whenRunning(do func()) {
+	if p.now < p.stalledUntil {
+		p.after(p.stalledUntil.Sub(p.now), do)
+	} else {
+		do()
 	}
 }
 
 // nextInstant lets the sender transmit, and returns when something happens next.
 func (p *path) nextInstant() cc.Time {
-	drain(p.t, p.Sender, p.now, p.forward)
-	at, ok := p.Deadline()
-	if !ok {
-		at = math.MaxInt64
+	at := p.stalledUntil
+	if p.now >= at {
+		drain(p.t, p.Sender, p.now, p.forward)
+		var ok bool
+		if at, ok = p.Deadline(); !ok {
+			at = math.MaxInt64
+		}
 	}
 	if len(p.events) > 0 {
 		at = min(at, p.events[0].at)

@@ -9,7 +9,7 @@ import (
 
 func TestAutoSaysWhatItChose(t *testing.T) {
 	for phase, want := range map[string]string{
-		"cruise": "runs as bbr", "give-way": "giving way, because", "compete": "competes as plain bbr",
+		"cruise": "runs as bbr", "give-way": "giving way, because", "compete": "competes for the link",
 		"resume": "starting at the rate", "retreat": "backing off",
 	} {
 		f := bulkFlow()
