@@ -40,6 +40,11 @@ func (r *rig) moveBulk(ctx context.Context) error {
 		defer lab.Abort(neighbour.sender)
 		defer lab.Abort(neighbour.receiver)
 	}
+	if r.Case.BusyHost {
+		if err := r.occupyCores(); err != nil {
+			return err
+		}
+	}
 	m, err := r.startMeter(pairs)
 	if err != nil {
 		return err

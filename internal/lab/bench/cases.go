@@ -52,6 +52,8 @@ type Case struct {
 	Unmerged bool `json:"unmerged,omitzero"`
 	// Neighbour adds a tuned kernel's CUBIC flow, which no proxy takes.
 	Neighbour bool `json:"neighbour,omitzero"`
+	// BusyHost keeps every core busy with other processes.
+	BusyHost bool `json:"busy_host,omitzero"`
 
 	// BothEnds gives the far host a proxy too, in the trials that have one.
 	BothEnds bool `json:"both_ends,omitzero"`
@@ -116,6 +118,7 @@ func Cases() []Case {
 		vary("longer-route", func(c *Case) {
 			c.Rate, c.RTT, c.Queue, c.LaterRTT = gigabit/10, 20*time.Millisecond, 400, 100*time.Millisecond
 		}),
+		vary("busy-host", func(c *Case) { c.Rate, c.RTT, c.Queue, c.BusyHost = gigabit/10, 50*time.Millisecond, 1600, true }),
 		vary("shared", func(c *Case) { c.Neighbour = true }),
 		vary("shared-100m", func(c *Case) { c.Rate, c.RTT, c.Queue, c.Neighbour = gigabit/10, 40*time.Millisecond, 80, true }),
 		vary("shared-shallow", func(c *Case) { c.Rate, c.RTT, c.Queue, c.Neighbour = gigabit/5, 40*time.Millisecond, 45, true }),
@@ -178,7 +181,7 @@ func (c Case) Description() string {
 		text string
 	}{
 		{c.Policed, "policed"}, {c.Unmerged, "unmerged"}, {c.Neighbour, "beside tuned CUBIC"}, {c.BothEnds, "a proxy at both ends"},
-		{c.Jitter > 0, fmt.Sprint("jitter ", c.Jitter)}, {c.LaterRTT > 0, fmt.Sprint("then ", c.LaterRTT)},
+		{c.Jitter > 0, fmt.Sprint("jitter ", c.Jitter)}, {c.LaterRTT > 0, fmt.Sprint("then ", c.LaterRTT)}, {c.BusyHost, "every core busy"},
 		{c.Later.Rate > 0, fmt.Sprintf("then %s and queue %d", units.FormatRate(c.Later.Rate), c.Later.Queue)},
 	} {
 		if trait.has {

@@ -30,7 +30,7 @@ func TestSmoke(t *testing.T) {
 		t.Fatalf("go build: %v\n%s", err, out)
 	}
 	lossy := smallCase(Upload)
-	lossy.Flows, lossy.Loss = 3, 0.02
+	lossy.Flows, lossy.Loss, lossy.BusyHost = 3, 0.02, true
 	shared, objects := smallCase(Upload), smallCase(Objects)
 	shared.Name, shared.Neighbour = "shared", true
 	objects.Flows, objects.Object, objects.BothEnds, objects.Later = 2, mebibyte/2, true, LaterPath{10 * lab.Mbit, 100}
