@@ -7,8 +7,9 @@ import (
 	"github.com/longhaul-proxy/longhaul/stack"
 )
 
-// framesPerTurn bounds the reads from one queue before flows are served.
-const framesPerTurn = 64
+// These bound the reads from one queue before flows are served. The bytes are what one
+// flow may send in a turn. Any more would only wait, and leave the processor's cache.
+const framesPerTurn, bytesPerTurn = 64, 512 << 10
 
 // loop is the data path: one goroutine reads the shard's queues and runs its timers,
 // so a packet crosses the proxy without a hand-over between threads.
@@ -58,13 +59,14 @@ func (s *shard) loop(collector *collector) error {
 // readable if that was all of them.
 func (s *shard) read(side stack.Side, readable *tun.Ready) error {
 	buffer := s.engine.Buffer()
-	for i := 0; i < framesPerTurn && readable[side]; i++ {
+	for frames, size := 0, 0; frames < framesPerTurn && size < bytesPerTurn && readable[side]; frames++ {
 		n, err := s.queues[side].Read(buffer)
 		if n == 0 {
 			readable[side] = false
 			return err
 		}
 		s.engine.Receive(side, buffer[:n])
+		size += n
 	}
 	return nil
 }
