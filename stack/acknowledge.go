@@ -17,10 +17,10 @@ type acknowledger struct {
 	// shown is our latest acknowledgment, without the FIN. lastAckSent is how much had
 	// arrived by then, and stands for RFC 7323's Last.ACK.sent.
 	shown, lastAckSent sender.Seq
-	// due asks for an acknowledgment when the batch of frames ends.
-	due bool
 	// dsack is a duplicate for the next acknowledgment to report (RFC 2883).
 	dsack sender.Range
+	// due asks for an acknowledgment when the batch of frames ends.
+	due bool
 	// echoECE is set from a congestion mark until the end's CWR (RFC 3168, 6.1.3).
 	echoECE      bool
 	challengedAt cc.Time

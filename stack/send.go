@@ -46,8 +46,13 @@ func (l *leg) transmit() cc.Time {
 			deadline, _ := l.sender.Deadline()
 			return deadline
 		}
+		wrapped := l.mayHaveWrapped(now)
 		if t.Retransmission || t.Start < l.sender.Acknowledged() {
 			l.out.retriedAt = now
+		}
+		if wrapped {
+			l.sendProbe(now)
+			continue
 		}
 		// Every segment of a burst would repeat the first one's urgent pointer.
 		for t.Start < l.out.sndUp && t.Len() > t.MSS {

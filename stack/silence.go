@@ -4,20 +4,18 @@ import (
 	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
-	"github.com/longhaul-proxy/longhaul/internal/sender"
 	"github.com/longhaul-proxy/longhaul/stack/internal/wire"
 )
 
 // When an end stops answering, we fall silent towards the other, whose own timers then
 // decide whether to go on. If that lasts, the answers may be going round us, straight to
-// the other end. So we become a wire: we pass its data on, and send once what only we have.
+// the other end. So we become a wire: we pass its data on, and sweep what only we have.
 
 const (
 	// touchTimeouts in a row are more than congestion commonly causes.
 	touchTimeouts = 3
-	// A sweep sends two segments in each round trip, or else a sweepSteps'th of its data.
-	sweepSteps    = 64
-	minSweepPause = 10 * time.Millisecond
+	// minWrapTime is how long 10 Gbit/s takes to use all sequence numbers.
+	minWrapTime = 3400 * time.Millisecond
 )
 
 // silent reports whether the end has let a retransmission timeout pass, and acknowledged
@@ -28,6 +26,20 @@ func (l *leg) silent() bool {
 
 // outOfTouch reports whether the end has been silent for several timeouts.
 func (l *leg) outOfTouch() bool { return l.sender.Timeouts() >= touchTimeouts && l.silent() }
+
+// mayHaveWrapped reports whether the ends could have gone on without us until our
+// sequence numbers came round again. With no timestamps to tell it apart (RFC 7323, 5),
+// what we hold would then pass for new data. So the end gets only probes until one of
+// the two answers.
+func (l *leg) mayHaveWrapped(now cc.Time) bool {
+	source := l.other
+	if l.timestamps || !l.outOfTouch() || l.in.heardAt >= l.out.retriedAt || source.in.complete() || source.endHasReset() {
+		return false
+	}
+	// A round trip moves the stream on by at most the largest window.
+	rounds := time.Duration(1<<(16-l.sndWindShift) - 1)
+	return now.Sub(max(l.in.heardAt, source.in.heardAt)) > max(rounds*l.conn.legs[WAN].sender.MinRTT(), minWrapTime)
+}
 
 // windowInSilence returns the window that lets the end have data outstanding while the
 // other end is silent. At a shut window it would wait for ever.
@@ -65,51 +77,6 @@ func (l *leg) relay(now cc.Time, p *wire.Packet) {
 // an acknowledgment from the other end can have let it, and TCP takes a window only
 // from one that is as new as ours. So the other end has all that we acknowledged.
 func (l *leg) answeredDirectly() bool { return l.other.out.sweep.pastWindow > 2*minCapacity }
-
-// sweep is the sending, without waiting for acknowledgments, of all that an end which
-// is out of touch may lack. It happens once in a silence.
-type sweep struct {
-	// The sweep is at next, and goes on at resumeAt, which is never until it begins.
-	next     sender.Seq
-	resumeAt cc.Time
-	// mss is that from before the silence, in which the sender tries ever smaller segments.
-	mss cc.Bytes
-	// relayedTo is how far the other end's own packets have been passed on.
-	// So much of them lay past our window.
-	relayedTo  sender.Seq
-	pastWindow cc.Bytes
-}
-
-// sweepOn sends what is due of a sweep, and returns when there will be more.
-func (l *leg) sweepOn(now cc.Time) cc.Time {
-	s, end := &l.out.sweep, sender.Seq(l.out.queue.end)
-	// An end that we hear from has no other way to answer.
-	if !l.outOfTouch() || l.endHasReset() || s.resumeAt != never && l.in.heardAt.Add(l.sweepPause()) > s.resumeAt {
-		if !l.silent() {
-			*s = sweep{mss: l.sender.MSS()}
-		}
-		return never
-	}
-	if s.resumeAt == never {
-		s.next, s.resumeAt = l.sender.Acknowledged().Add(l.sender.MSS()), now // the timer sends the first segment
-	}
-	if s.next >= end {
-		return never
-	}
-	if now >= s.resumeAt {
-		mss := min(max(s.mss, l.sender.MSS()), l.mss())
-		for until := min(end, s.next.Add(max(2*mss, l.out.queue.len()/sweepSteps))); s.next < until; {
-			burst := sender.Range{Start: s.next, End: min(until, s.next.Add(min(cc.MaxBurst, maxBurstSegments*mss)))}
-			l.sendBurst(now, &sender.Transmission{Range: burst, MSS: mss, Retransmission: true})
-			s.next = burst.End
-		}
-		l.sender.ExpectCopies(now)
-		l.resync.reach, s.resumeAt = max(l.resync.reach, s.next), now.Add(l.sweepPause())
-	}
-	return s.resumeAt
-}
-
-func (l *leg) sweepPause() time.Duration { return max(l.sender.SmoothedRTT(), minSweepPause) }
 
 // giveUp ends the flow because the leg's end is dead. If the other end has had data
 // outstanding all this time, its own timers have dealt with that, and it needs no reset.

@@ -155,36 +155,6 @@ func TestSilentFlowThatIsOwedNothingIsGivenBack(t *testing.T) {
 	r.wantEnding(LeftSilence)
 }
 
-func TestSweepSendsOnceWhatASilentPeerMayLack(t *testing.T) {
-	r := newRig(t).connect()
-	at := r.app.fill(0, 1448)
-	r.peer.take()
-	r.wait(10 * time.Minute)
-	copies := make([]int, at)
-	for _, p := range r.peer.take() {
-		start, _ := r.peer.offsets(p)
-		for i := range p.Payload {
-			copies[start+i]++
-		}
-	}
-	for i := 2 * 1448; i < at; i++ {
-		if tailProbe := 1; copies[i] < 1 || copies[i] > 1+tailProbe {
-			t.Fatalf("byte %d of %d was sent %d times in the silence", i, at, copies[i])
-		}
-	}
-}
-
-func TestSweepKeepsTheSegmentSize(t *testing.T) {
-	r := newRig(t).connect()
-	at := r.app.fill(0, 1448)
-	r.wait(time.Minute)
-	for _, p := range r.peer.take() {
-		if start, _ := r.peer.offsets(p); start > 0 && start+len(p.Payload) < at && len(p.Payload)%1448 != 0 {
-			t.Fatalf("%d bytes were sent from %d", len(p.Payload), start)
-		}
-	}
-}
-
 func TestAnswerToRelayedDataIsNoRoundTrip(t *testing.T) {
 	r := newRig(t).connect()
 	r.app.write(0, 1000)

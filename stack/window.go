@@ -35,15 +35,15 @@ type receiveWindow struct {
 	edge sender.Seq
 	// shut is set if the latest window that we showed had no room for new data.
 	shut bool
+	// readerLags is set from when the other end shuts its window on data that we hold,
+	// until it has caught up.
+	readerLags bool
 	// withdrawn is set while we show less than was promised, up to shownEdge. Either
 	// memory is short, or the promise was the peer's, from before we joined.
 	withdrawn bool
 	shownEdge sender.Seq
-	// readerLags is set from when the other end shuts its window on data that we hold,
-	// until it has caught up.
-	readerLags bool
-	demand     demand
-	shortage   shortage
+	demand    demand
+	shortage  shortage
 }
 
 // shortage measures the time that the sink had nothing to send because the memory

@@ -57,6 +57,13 @@ func TestRoutesMoveUnderOpenFlows(t *testing.T) {
 			w.leaveBySecondUplink("add")
 			answerBySecondUplink(w)
 		}, lab.Uplink),
+		moves("both ways round the proxy, on a path that loses what it then sends", func(w *world) {
+			w.leaveBySecondUplink("add")
+			answerBySecondUplink(w)
+			w.dropAll(func(lab.Direction, lab.Packet) bool { return true })
+			time.Sleep(5 * time.Second)
+			w.WAN.SetHook(nil)
+		}, lab.Uplink),
 		moves("to another of its interfaces, as the first goes down", failOver, lab.Uplink, lab.SecondUplink),
 		moves("round the proxy, as its interface goes down", failOver, lab.Uplink),
 	)

@@ -1,0 +1,79 @@
+package stack
+
+import (
+	"time"
+
+	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/sender"
+)
+
+const (
+	// A sweep sends two segments in each round trip, or else a sweepSteps'th of its data.
+	sweepSteps    = 64
+	minSweepPause = 10 * time.Millisecond
+	// firstRestSteps is the rest after the first sweep. Each later one is twice the last.
+	firstRestSteps = 8
+)
+
+// sweep is the sending, without waiting for acknowledgments, of all that an end which
+// is out of touch may lack. We cannot learn what the path loses of that, and one lost
+// segment would stall the ends for good. So it is repeated while the silence lasts.
+type sweep struct {
+	// beganAt is when this silence's first sweep began, or never.
+	beganAt cc.Time
+	// The sweep is at next, and goes on at resumeAt.
+	next     sender.Seq
+	resumeAt cc.Time
+	// rest is what followed the last whole sweep.
+	rest time.Duration
+	// mss is that from before the silence, in which the sender tries ever smaller segments.
+	mss cc.Bytes
+	// relayedTo is how far the other end's own packets have been passed on.
+	// So much of them lay past our window.
+	relayedTo  sender.Seq
+	pastWindow cc.Bytes
+}
+
+// sweepOn sends what is due of a sweep, and returns when there will be more.
+func (l *leg) sweepOn(now cc.Time) cc.Time {
+	s := &l.out.sweep
+	if !l.silent() {
+		*s = sweep{mss: l.sender.MSS()}
+		return never
+	}
+	// The timer sends the first segment.
+	whole := sender.Range{Start: l.sender.Acknowledged().Add(l.sender.MSS()), End: sender.Seq(l.out.queue.end)}
+	// An end that we hear from has no other way to answer.
+	heard := s.beganAt != never && l.in.heardAt > s.beganAt
+	if !l.outOfTouch() || l.endHasReset() || heard || whole.Len() <= 0 || l.mayHaveWrapped(now) {
+		return never
+	}
+	if s.beganAt == never {
+		s.beganAt = now
+	}
+	if now < s.resumeAt {
+		return s.resumeAt
+	}
+	s.next = max(s.next, whole.Start)
+	l.sweepStep(now, whole.End)
+	pause := max(l.sender.SmoothedRTT(), minSweepPause)
+	if s.next >= whole.End {
+		s.next, s.rest = whole.Start, max(2*s.rest, firstRestSteps*pause)
+		pause = s.rest
+	}
+	s.resumeAt = now.Add(pause)
+	return s.resumeAt
+}
+
+// sweepStep sends one round trip's part of a sweep that ends at end.
+func (l *leg) sweepStep(now cc.Time, end sender.Seq) {
+	s := &l.out.sweep
+	mss := min(max(s.mss, l.sender.MSS()), l.mss())
+	for until := min(end, s.next.Add(max(2*mss, l.out.queue.len()/sweepSteps))); s.next < until; {
+		burst := sender.Range{Start: s.next, End: min(until, s.next.Add(min(cc.MaxBurst, maxBurstSegments*mss)))}
+		l.sendBurst(now, &sender.Transmission{Range: burst, MSS: mss, Retransmission: true})
+		s.next = burst.End
+	}
+	l.sender.ExpectCopies(now)
+	l.resync.reach = max(l.resync.reach, s.next)
+}
