@@ -10,6 +10,9 @@ import (
 // watchQueue adds an ACK to the look, and acts if that is complete.
 func (a *auto) watchQueue(ack *Ack) {
 	l := &a.look
+	if l.bestRate == 0 && a.delivery == 0 {
+		l.stalled = ack.Stalled // the flow may be older than its algorithm
+	}
 	if l.bestRate = max(l.bestRate, ack.Sample.Rate); ack.RTT > 0 {
 		l.leastRTT = leastRTT(l.leastRTT, ack.RTT)
 	}

@@ -44,6 +44,20 @@ func TestLateWakeUpIsMadeGoodButIdleTimeIsNot(t *testing.T) {
 	f.want(f.send(40), segs(40, 50))
 }
 
+func TestOnlyALateWakeUpIsAStall(t *testing.T) {
+	for deferred, want := range map[bool]time.Duration{false: 9*ms - catchUp, true: 0} {
+		f := paced(t, 100, perMillisecond(10))
+		f.send(20)
+		if deferred {
+			f.Defer(f.now.Add(ms))
+		}
+		f.now = f.now.Add(10 * ms)
+		f.flush()
+		f.ack(10)
+		equal(t, "stalled", f.cc.lastAck().Stalled, want)
+	}
+}
+
 func TestShortBurstWaitsBrieflyForMoreWindow(t *testing.T) {
 	f := paced(t, 100, perMillisecond(10))
 	f.send(200)

@@ -84,7 +84,10 @@ func (s *Sender) Next(now cc.Time) (Transmission, bool) {
 }
 
 // Defer says that Next will not be called for a while, because the path is full.
-func (s *Sender) Defer(now cc.Time) { s.limits.enter(now, LimitWindow) }
+func (s *Sender) Defer(now cc.Time) {
+	s.pacer.armed = false // so the wait is no stall
+	s.limits.enter(now, LimitWindow)
+}
 
 func wholeSegments(n, mss cc.Bytes) cc.Bytes { return max(0, n-n%mss) }
 
