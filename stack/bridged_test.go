@@ -37,6 +37,12 @@ func TestRewrittenFlowWithoutARouteIsOnlyBridged(t *testing.T) {
 	}
 }
 
+func TestBridgedFlowThatItsHostFragmentsIsGivenBack(t *testing.T) {
+	r := unrouted(t)
+	r.Receive(LAN, r.app.fragmentFrames(1, 'a')[0])
+	r.wantEnding(LeftDetour)
+}
+
 func TestBridgedFlowIsSplitWhenItsRouteReturns(t *testing.T) {
 	r := unrouted(t)
 	if err := r.flow().SetPolicy(r.policy); err != nil {

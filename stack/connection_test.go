@@ -186,10 +186,9 @@ func TestResetDoesNotWaitForAStalledReader(t *testing.T) {
 func TestSilentPeerEndsInAReset(t *testing.T) {
 	r := newRig(t).connect()
 	r.app.write(0, 10)
-	r.wait(15 * time.Minute)
+	r.app.answerUntilReset(15*time.Minute, 10, 0)
 	r.wantEnding()
-	r.wait(2 * time.Minute)
-	if !r.app.got(wire.RST) {
+	if !r.app.answerUntilReset(2*time.Minute, 10, 0) {
 		t.Error("the application was not reset")
 	}
 	r.wantEnding(sender.ErrTimeout)

@@ -119,8 +119,9 @@ func (f *Flow) SetMTU(mtu int) {
 	}
 }
 
-// Abort closes the flow now, and reports whether that took a reset of both ends. It
-// does for a split flow, unless that is leaving and owes nothing.
+// Abort closes the flow now, and reports whether that calls for a reset of both ends. It
+// does for a split flow, unless that is leaving and owes nothing. The resets are left
+// out if neither end answers, since the two may have gone on by another route.
 func (f *Flow) Abort(cause error) (reset bool) {
 	defer f.contain()
 	c, split := f.phase.(*connection)
@@ -130,7 +131,7 @@ func (f *Flow) Abort(cause error) (reset bool) {
 		c.giveBack(c.leaving.reason)
 		return false
 	}
-	if split {
+	if split && !c.unheard() {
 		c.legs[LAN].sendReset(now)
 		c.legs[WAN].sendReset(now)
 	}

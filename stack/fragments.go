@@ -79,7 +79,8 @@ func (e *Engine) reassemble(p *wire.Packet) (frame []byte, ok bool) {
 
 // countUnfinished counts the packets of a flow whose first fragment has come without
 // all the rest. The hooks cannot tell whose a fragment is if it overtakes the first.
-// The kernel can, so a flow that keeps losing them goes back there.
+// The kernel can, so a flow that keeps losing them goes back there. So does a bridged one
+// whose host cuts its packets up, since we would pass them on whole.
 func (e *Engine) countUnfinished(from Side, p *wire.Packet, n int8) {
 	const tolerated = 3
 	id := FlowID{Local: p.Src, Remote: p.Dst}
@@ -87,7 +88,8 @@ func (e *Engine) countUnfinished(from Side, p *wire.Packet, n int8) {
 		id = FlowID{Local: p.Dst, Remote: p.Src}
 	}
 	if f := e.flows[id]; f != nil && f.unfinished <= tolerated {
-		if f.unfinished = max(0, f.unfinished+n); f.unfinished > tolerated && f.policy.Cap == nil {
+		_, isBridged := f.phase.(*bridged)
+		if f.unfinished = max(0, f.unfinished+n); f.unfinished > tolerated && f.policy.Cap == nil || isBridged && from == LAN {
 			f.Leave(LeftDetour)
 		}
 	}

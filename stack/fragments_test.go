@@ -12,17 +12,24 @@ import (
 
 // halves returns the two fragments of a segment from the peer that holds only fill.
 func halves(r *rig, id uint16, fill byte) (pieces [2]*wire.Packet) {
-	const start, cut = wire.OffloadSize + header.IPv4MinimumSize, 64
-	frame := frameOf(r.peer.segment(wire.ACK, 0, 0, bytes.Repeat([]byte{fill}, 100)))
-	for i, body := range [][]byte{frame[start : start+cut], frame[start+cut:]} {
+	for i, frame := range r.peer.fragmentFrames(id, fill) {
 		pieces[i] = &wire.Packet{}
-		pieces[i].Parse(changeIP(slices.Concat(frame[:start], body), func(ip header.IPv4) {
+		pieces[i].Parse(frame)
+	}
+	return pieces
+}
+
+func (e *end) fragmentFrames(id uint16, fill byte) (frames [2][]byte) {
+	const start, cut = wire.OffloadSize + header.IPv4MinimumSize, 64
+	frame := frameOf(e.segment(wire.ACK, 0, 0, bytes.Repeat([]byte{fill}, 100)))
+	for i, body := range [][]byte{frame[start : start+cut], frame[start+cut:]} {
+		frames[i] = changeIP(slices.Concat(frame[:start], body), func(ip header.IPv4) {
 			ip.SetID(id)
 			ip.SetTotalLength(uint16(header.IPv4MinimumSize + len(body)))
 			ip.SetFlagsFragmentOffset(uint8(1-i)*header.IPv4FlagMoreFragments, uint16(i*cut))
-		}))
+		})
 	}
-	return pieces
+	return frames
 }
 
 // Each case begins with a packet that has lost its second half.

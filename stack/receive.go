@@ -28,6 +28,8 @@ type inbound struct {
 	tsRecentAt cc.Time
 	// heldInSilence is set while we hold data that the end repeated during a silence.
 	heldInSilence bool
+	// unansweredProbes counts up to touchTimeouts of those sent while the other end is out of touch.
+	unansweredProbes uint8
 	// When the end last sent an acceptable segment, one with payload, and one that we
 	// had already acknowledged.
 	heardAt, dataAt, duplicateAt cc.Time
@@ -104,13 +106,14 @@ func (l *leg) receiveOld(now cc.Time, seg *wire.Segment, span sender.Range) {
 
 // accept takes a segment that has passed every check, in the order of RFC 9293, 3.10.7.4.
 func (l *leg) accept(now cc.Time, seg *wire.Segment, span sender.Range, ack sender.Seq) {
-	l.in.heardAt = now
+	l.in.heardAt, l.in.unansweredProbes = now, 0
 	l.noteTimestamp(now, seg, span)
 	l.other.out.marking = seg.Marking
 	l.other.answerKeepalive()
 	l.receiveAck(now, seg, ack)
 	if l.outOfTouch() {
 		l.sender.Retry(now)
+		l.out.sweep.resumeAt = now.Add(answeredRest)
 	}
 	if l.other.endHasReset() {
 		if span.Len() > 0 && span.End > l.in.received {

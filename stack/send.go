@@ -48,7 +48,9 @@ func (l *leg) transmit() cc.Time {
 		}
 		wrapped := l.mayHaveWrapped(now)
 		if t.Retransmission || t.Start < l.sender.Acknowledged() {
-			l.out.retriedAt = now
+			if l.out.retriedAt = now; l.outOfTouch() {
+				l.askSource(now)
+			}
 		}
 		if wrapped {
 			l.sendProbe(now)

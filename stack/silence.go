@@ -36,9 +36,36 @@ func (l *leg) mayHaveWrapped(now cc.Time) bool {
 	if l.timestamps || !l.outOfTouch() || l.in.heardAt >= l.out.retriedAt || source.in.complete() || source.endHasReset() {
 		return false
 	}
+	since := max(l.in.heardAt, source.in.heardAt)
+	if source.in.acknowledged > l.sender.Sent() { // only a sweep can let the stream go on
+		if l.out.sweep.firstEndedAt == never {
+			return false
+		}
+		since = max(since, l.out.sweep.firstEndedAt)
+	}
 	// A round trip moves the stream on by at most the largest window.
 	rounds := time.Duration(1<<(16-l.sndWindShift) - 1)
-	return now.Sub(max(l.in.heardAt, source.in.heardAt)) > max(rounds*l.conn.legs[WAN].sender.MinRTT(), minWrapTime)
+	return now.Sub(since) > max(rounds*l.conn.legs[WAN].sender.MinRTT(), minWrapTime)
+}
+
+// askSource follows a retry to an end that is out of touch. It asks whether the other
+// end's packets still cross us.
+func (l *leg) askSource(now cc.Time) {
+	source := l.other
+	if source.endHasReset() {
+		return
+	}
+	source.in.unansweredProbes = min(source.in.unansweredProbes+1, touchTimeouts)
+	if source.side == WAN { // refreshRoute probes the application
+		source.sendProbe(now)
+	}
+}
+
+// unheard reports whether neither end answers us. Either a reset would reach neither, or
+// their packets go round us, and it would break a connection that works.
+func (c *connection) unheard() bool {
+	unheard := func(l *leg) bool { return l.in.heardAt < l.out.retriedAt && l.other.in.unansweredProbes == touchTimeouts }
+	return c.reset.state == notReset && (unheard(c.legs[LAN]) || unheard(c.legs[WAN]))
 }
 
 // windowInSilence returns the window that lets the end have data outstanding while the

@@ -13,14 +13,16 @@ const (
 	minSweepPause = 10 * time.Millisecond
 	// firstRestSteps is the rest after the first sweep. Each later one is twice the last.
 	firstRestSteps = 8
+	// An end that we hear from has no other way to answer, so it needs no sweep for answeredRest.
+	answeredRest = 10 * time.Second
 )
 
 // sweep is the sending, without waiting for acknowledgments, of all that an end which
 // is out of touch may lack. We cannot learn what the path loses of that, and one lost
 // segment would stall the ends for good. So it is repeated while the silence lasts.
 type sweep struct {
-	// beganAt is when this silence's first sweep began, or never.
-	beganAt cc.Time
+	// firstEndedAt is when this silence's first sweep ended, or never.
+	firstEndedAt cc.Time
 	// The sweep is at next, and goes on at resumeAt.
 	next     sender.Seq
 	resumeAt cc.Time
@@ -43,13 +45,8 @@ func (l *leg) sweepOn(now cc.Time) cc.Time {
 	}
 	// The timer sends the first segment.
 	whole := sender.Range{Start: l.sender.Acknowledged().Add(l.sender.MSS()), End: sender.Seq(l.out.queue.end)}
-	// An end that we hear from has no other way to answer.
-	heard := s.beganAt != never && l.in.heardAt > s.beganAt
-	if !l.outOfTouch() || l.endHasReset() || heard || whole.Len() <= 0 || l.mayHaveWrapped(now) {
+	if !l.outOfTouch() || l.endHasReset() || whole.Len() <= 0 || l.mayHaveWrapped(now) {
 		return never
-	}
-	if s.beganAt == never {
-		s.beganAt = now
 	}
 	if now < s.resumeAt {
 		return s.resumeAt
@@ -59,7 +56,7 @@ func (l *leg) sweepOn(now cc.Time) cc.Time {
 	pause := max(l.sender.SmoothedRTT(), minSweepPause)
 	if s.next >= whole.End {
 		s.next, s.rest = whole.Start, max(2*s.rest, firstRestSteps*pause)
-		pause = s.rest
+		s.firstEndedAt, pause = earliest(s.firstEndedAt, now), s.rest
 	}
 	s.resumeAt = now.Add(pause)
 	return s.resumeAt
@@ -71,8 +68,12 @@ func (l *leg) sweepStep(now cc.Time, end sender.Seq) {
 	mss := min(max(s.mss, l.sender.MSS()), l.mss())
 	for until := min(end, s.next.Add(max(2*mss, l.out.queue.len()/sweepSteps))); s.next < until; {
 		burst := sender.Range{Start: s.next, End: min(until, s.next.Add(min(cc.MaxBurst, maxBurstSegments*mss)))}
-		l.sendBurst(now, &sender.Transmission{Range: burst, MSS: mss, Retransmission: true})
-		s.next = burst.End
+		// Its writer repeats a FIN until we acknowledge it.
+		fin := burst.End == end && l.other.in.state == finAcknowledged
+		l.sendBurst(now, &sender.Transmission{Range: burst, MSS: mss, FIN: fin, Retransmission: true})
+		if s.next = burst.End; fin {
+			s.next++
+		}
 	}
 	l.sender.ExpectCopies(now)
 	l.resync.reach = max(l.resync.reach, s.next)

@@ -4,6 +4,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/longhaul-proxy/longhaul/internal/sender"
 	"github.com/longhaul-proxy/longhaul/stack/internal/wire"
 )
 
@@ -26,6 +27,23 @@ func (e *end) payload() (bytes, packets int) {
 		bytes += len(p.Payload)
 	}
 	return bytes, len(sent)
+}
+
+// answerUntilReset has the end answer probes from the given offsets, and reports whether
+// it is reset within d.
+func (e *end) answerUntilReset(d time.Duration, at, ack int) bool {
+	for range d / time.Second {
+		e.wait(time.Second)
+		for _, p := range e.take() {
+			if p.Has(wire.RST) {
+				return true
+			}
+			if start, _ := e.offsets(p); start < ack {
+				e.send(e.segment(wire.ACK, at, ack, nil))
+			}
+		}
+	}
+	return false
 }
 
 func TestSweepsRepeatEverMoreSeldom(t *testing.T) {
@@ -56,15 +74,71 @@ func TestSweepKeepsTheSegmentSize(t *testing.T) {
 	}
 }
 
-func TestEndThatAnswersIsNotSweptAgain(t *testing.T) {
+func TestEndIsSweptOnlyWhileItDoesNotAnswer(t *testing.T) {
 	r := newRig(t).connect()
 	at := r.app.fill(0, 1448)
 	r.wait(time.Minute)
-	r.peer.ack(0)
 	r.peer.take()
-	r.wait(5 * time.Minute)
+	for range 120 {
+		r.peer.ack(0)
+		r.wait(time.Second)
+	}
 	if n := r.peer.copies(at)[at/2]; n > 0 {
-		t.Errorf("the middle of the data was sent %d more times", n)
+		t.Errorf("the middle of the data was sent %d times to an end that answers", n)
+	}
+	if r.wait(20 * time.Second); r.peer.copies(at)[at/2] == 0 {
+		t.Error("it was not sent once the answers had stopped")
+	}
+}
+
+func TestSweepEndsWithAFINThatItsWriterWillNotRepeat(t *testing.T) {
+	r := newRig(t).connect()
+	r.app.send(r.app.segment(finAck, 0, 0, stream(0, 7000)))
+	for acked := 1; acked < 40; acked++ {
+		r.wait(100 * time.Millisecond)
+		r.peer.ack(acked)
+	}
+	if got := r.app.acknowledged(); got != 7001 {
+		t.Fatalf("the application has an acknowledgment of %d", got)
+	}
+	r.wait(5 * time.Second)
+	r.peer.take()
+	if r.wait(time.Minute); !r.peer.got(wire.FIN) {
+		t.Error("no sweep had the FIN")
+	}
+}
+
+func TestFirstSweepIsWholeUnderAnyWindowScale(t *testing.T) {
+	r := newRig(t)
+	r.app.options.Timestamped, r.peer.options.Timestamped, r.peer.options.WindowScale = false, false, 14
+	at := r.connect().app.fill(0, 1460)
+	if r.wait(time.Minute); r.peer.copies(at)[at-1] == 0 {
+		t.Errorf("the last of %d bytes was never sent", at)
+	}
+}
+
+func TestEndsThatMayHaveGoneOnWithoutUsAreNotReset(t *testing.T) {
+	endings := map[string]func(*rig){
+		"a timeout": func(r *rig) { r.wait(20 * time.Minute) },
+		"a stop":    func(r *rig) { r.wait(time.Minute); r.flow().Abort(sender.ErrTimeout) },
+	}
+	for name, finish := range endings {
+		for _, from := range []Side{LAN, WAN} {
+			r := newRig(t).connect()
+			[...]*end{LAN: r.app, WAN: r.peer}[from].write(0, 7000)
+			finish(r)
+			if r.wantEnding(sender.ErrTimeout); r.app.got(wire.RST) || r.peer.got(wire.RST) {
+				t.Errorf("%s reset a stream from the %v side", name, from)
+			}
+		}
+	}
+}
+
+func TestPeerThatAnswersIsResetWhenTheApplicationIsDead(t *testing.T) {
+	r := newRig(t).connect()
+	r.peer.write(0, 7000)
+	if !r.peer.answerUntilReset(20*time.Minute, 7000, 0) {
+		t.Error("the peer was not reset")
 	}
 }
 
@@ -74,7 +148,7 @@ func TestWithoutTimestampsNoDataFollowsAPossibleWrap(t *testing.T) {
 		r := newRig(t)
 		r.app.options.Timestamped, r.peer.options.Timestamped = false, false
 		at := r.connect().app.fill(0, 1460)
-		r.wait(wrapTime + time.Second)
+		r.wait(wrapTime + 10*time.Second) // from the end of the first sweep
 		if bytes, _ := r.peer.payload(); bytes < 2*at {
 			t.Fatalf("only %d bytes were sent while that was safe, with %d held", bytes, at)
 		}

@@ -227,7 +227,7 @@ func TestOutageAfterTheTailIsReleasedEndsInAReset(t *testing.T) {
 	r.wait(150 * time.Millisecond)
 	r.app.push(7000-int(longTail), int(longTail))
 	r.peer.ack(1448)
-	if r.wait(20 * time.Minute); !r.app.got(wire.RST) {
+	if !r.app.answerUntilReset(20*time.Minute, 7000, 0) {
 		t.Error("the application was not reset")
 	}
 	r.wantEnding(sender.ErrTimeout)

@@ -17,6 +17,11 @@ func (w *world) leaveBySecondUplink(verb string) {
 		[...]string{lab.IPv4: "198.18.2.1", lab.IPv6: "fd00:1:2::1"}[w.family], lab.SecondUplink))
 }
 
+func allowDetours(w *world) {
+	w.check(w.Near.Edge.Sysctl("net.ipv4.conf.all.rp_filter=0",
+		"net.ipv4.conf."+lab.Uplink+".rp_filter=0", "net.ipv4.conf."+lab.SecondUplink+".rp_filter=0"))
+}
+
 // bothWays has writers at both ends meet a fault.
 func bothWays(fault func(*world)) func(*world) {
 	return func(w *world) {
@@ -35,10 +40,7 @@ func TestRoutesMoveUnderOpenFlows(t *testing.T) {
 		s := scenario{
 			name: name, slow: true, only: isOutbound, run: bothWays(fault), want: "ok ok ok ok ok ok",
 			lab: lab.Config{Path: slowEnough.Path, SecondUplink: true},
-			prepare: func(w *world) {
-				w.check(w.Near.Edge.Sysctl("net.ipv4.conf.all.rp_filter=0",
-					"net.ipv4.conf."+lab.Uplink+".rp_filter=0", "net.ipv4.conf."+lab.SecondUplink+".rp_filter=0"))
-			},
+			prepare: allowDetours,
 		}
 		for _, name := range interfaces {
 			s.flags = append(s.flags, "--interface", name)
@@ -67,6 +69,26 @@ func TestRoutesMoveUnderOpenFlows(t *testing.T) {
 		moves("to another of its interfaces, as the first goes down", failOver, lab.Uplink, lab.SecondUplink),
 		moves("round the proxy, as its interface goes down", failOver, lab.Uplink),
 	)
+}
+
+// The proxy cannot learn that its sweep has arrived, so it still counts the bytes as owed.
+func TestStopSparesAFlowThatWentOnByAnotherRoute(t *testing.T) {
+	inLayouts(t, []layout{{split: auto}, {family: lab.IPv6, gateway: true}}, func(t *testing.T, l layout) {
+		w := newWorld(t, l, lab.Config{Path: slowEnough.Path, SecondUplink: true})
+		allowDetours(w)
+		p := w.startProxy("--interface", lab.Uplink, "--drain-timeout", "5s")
+		app, peer := w.connectApp()
+		w.warm(app, peer)
+		w.writeInto([]writer{{from: app, to: peer, size: 4 * MiB, inBulk: true}}, func() {
+			w.leaveBySecondUplink("add")
+			answerBySecondUplink(w)
+		})
+		w.want("the upload", w.seen[0], "ok")
+		if err := p.Stop(w.within(patience)); err == nil {
+			t.Error("the proxy claims to have delivered everything")
+		}
+		w.want("the connection after the stop", chat(app, peer), "ok")
+	})
 }
 
 // The hooks cannot tell whose a fragment is until they have seen the first.
