@@ -51,8 +51,8 @@ const (
 // since a link with a queue is busy.
 //
 // It stops giving way at autoKeep of its best rate. If the queue is still deep then, it
-// lifts the ceiling, since there a loss-based flow holds its own against bbr, and sends
-// at least what CUBIC would.
+// lifts the ceiling, since there a loss-based flow holds its own against bbr. In a
+// bloated one it sends at least what CUBIC would.
 type auto struct {
 	*bbr
 	// ceiling is zero while there is none. drain is the part of it that is held

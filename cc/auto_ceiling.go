@@ -169,7 +169,7 @@ func (a *auto) State() State {
 	if a.ceiling > 0 {
 		s.PacingRate = min(s.PacingRate, limit)
 	}
-	if r := &a.rival.state; a.state.isProbeBW() {
+	if r := &a.rival.state; a.rival.bloated && a.state.isProbeBW() {
 		s.Window, s.PacingRate = max(s.Window, r.Window), max(s.PacingRate, r.PacingRate)
 	}
 	switch {

@@ -1,6 +1,6 @@
 package cc
 
-// This file keeps a flow that competes in a deep queue from doing worse than it would
+// This file keeps a flow that competes in a bloated queue from doing worse than it would
 // direct. There a round trip can take a second, and bbr needs several for each probe,
 // while its neighbours' CUBIC grows by the clock. So auto works out the window that
 // CUBIC would have, and uses that if it is the larger.
@@ -11,6 +11,9 @@ type autoRival struct {
 	// window is in segments.
 	window float64
 	state  State
+	// bloated is set while the queue takes longer than the path itself. In a shorter one bbr
+	// holds its own, and the better of two windows would be more than its share.
+	bloated bool
 }
 
 // compete lifts the ceiling.
@@ -18,6 +21,7 @@ func (a *auto) compete(f *Flow) {
 	if !a.competing() {
 		a.rival = autoRival{law: cubic{c: cubicC, beta: cubicBeta}, window: max(f.segments(f.InFlight), minThreshold)}
 	}
+	a.rival.bloated = a.look.leastRTT > 2*a.baseRTT(f)
 	a.ceiling, a.rising, a.queuedAt, a.hastened = 0, 0, f.Now, false
 }
 
