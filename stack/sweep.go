@@ -13,6 +13,9 @@ const (
 	minSweepPause = 10 * time.Millisecond
 	// firstRestSteps is the rest after the first sweep. Each later one is twice the last.
 	firstRestSteps = 8
+	// While the other end's packets still cross us, a plain outage is far likelier than a
+	// detour. Then a rest is at least outageRest.
+	outageRest = 30 * time.Second
 	// An end that we hear from has no other way to answer, so it needs no sweep for answeredRest.
 	answeredRest = 10 * time.Second
 )
@@ -56,6 +59,9 @@ func (l *leg) sweepOn(now cc.Time) cc.Time {
 	pause := max(l.sender.SmoothedRTT(), minSweepPause)
 	if s.next >= whole.End {
 		s.next, s.rest = whole.Start, max(2*s.rest, firstRestSteps*pause)
+		if l.other.in.unansweredProbes == 0 {
+			s.rest = max(s.rest, outageRest)
+		}
 		s.firstEndedAt, pause = earliest(s.firstEndedAt, now), s.rest
 	}
 	s.resumeAt = now.Add(pause)

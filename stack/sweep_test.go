@@ -63,6 +63,18 @@ func TestSweepsRepeatEverMoreSeldom(t *testing.T) {
 	}
 }
 
+func TestPlainOutageIsSweptOnceInHalfAMinute(t *testing.T) {
+	r := newRig(t).connect()
+	at := r.app.fill(0, 1448)
+	r.peer.take()
+	for _, span := range []time.Duration{30 * time.Second, 30 * time.Second, time.Minute} {
+		r.app.answerUntilReset(span, at, 0)
+		if n := r.peer.copies(at)[at/2]; n != 1 {
+			t.Fatalf("the middle of the data was sent %d times in a further %v", n, span)
+		}
+	}
+}
+
 func TestSweepKeepsTheSegmentSize(t *testing.T) {
 	r := newRig(t).connect()
 	at := r.app.fill(0, 1448)
