@@ -39,6 +39,7 @@ type attended struct {
 	lifted cc.Bytes
 	// peakFlight is the most that the application has had unacknowledged.
 	peakFlight cc.Bytes
+	writerMSS  writerMSS
 }
 
 func newAttended(now cc.Time, f *Flow) *attended {
@@ -81,7 +82,7 @@ func (a *attended) receive(now cc.Time, from Side, p *wire.Packet) {
 	case a.splitsAt(from, &p.Segment):
 		a.split(now, from, p)
 	default:
-		a.observe(now, from, &p.Segment)
+		a.observe(now, from, p)
 		a.resume(now, from, p)
 		a.forward(from, p)
 		if a.repeats > maxRepeats {
@@ -107,7 +108,11 @@ func (a *attended) missesOurAcks(now cc.Time, from Side, seg *wire.Segment) bool
 	return !a.reached[from] && len(seg.Payload) > 0 && own.readerHeard && seg.Seq.LessThan(own.sndUna) && now.Sub(a.Started) > 2*a.agreement.RTT
 }
 
-func (a *attended) observe(now cc.Time, from Side, seg *wire.Segment) {
+func (a *attended) observe(now cc.Time, from Side, p *wire.Packet) {
+	if from == LAN {
+		a.writerMSS.observe(p)
+	}
+	seg := &p.Segment
 	if a.streams[from.other()].observeAck(now, seg, a.agreement.ends[from].scale) {
 		a.repeats = 0
 	}
@@ -155,7 +160,7 @@ func (a *attended) legStart(side Side) legStart {
 		sndWnd: room(other.sndUna, other.windowEnd), tsVal: other.tsVal, marking: other.marking, joined: true,
 	}
 	if side == WAN {
-		start.rtt = a.agreement.pathRTT()
+		start.rtt, start.writerMSS = a.agreement.pathRTT(), a.writerMSS
 	}
 	return start
 }

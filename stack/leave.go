@@ -101,7 +101,7 @@ func (c *connection) beginLeaving(now cc.Time, reason Left) {
 	for _, l := range c.legs {
 		l.ack.due = l.ack.due || l.mayBeSending(now)
 		if l.other.sender.Unsent() == 0 {
-			c.leaving.lastWords[l.side] = l.in.received.Add(min(l.offeredWindow(), initialWindow*l.sender.MSS()))
+			c.leaving.lastWords[l.side] = l.in.received.Add(min(l.offeredWindow(), initialWindow*l.fullMSS()))
 		}
 	}
 	c.engine.wake(c.Flow)

@@ -88,6 +88,27 @@ func TestFlightThatWasTooBigIsLeftToItsWriter(t *testing.T) {
 	}
 }
 
+// On a gateway, the application may have heard of a route's MTU long before.
+func TestJoinKeepsTheWritersSegmentSize(t *testing.T) {
+	const size = 1228
+	r := newRig(t).join()
+	r.app.write(0, size)
+	r.peer.ack(1)
+	r.app.echoNewer()
+	r.app.send(r.app.segment(wire.ACK|wire.PSH, size, 0, stream(size, 400)))
+	if r.peer.take(); r.splits != 1 {
+		t.Fatal("it is not split")
+	}
+	r.wait(time.Second)
+	largest := 0
+	for _, p := range r.peer.take() {
+		largest = max(largest, p.SegmentSize())
+	}
+	if largest != size {
+		t.Errorf("it resends segments of %d bytes, want %d", largest, size)
+	}
+}
+
 func TestJoinDoesNotPassOnThePeersWholeWindow(t *testing.T) {
 	r := newRig(t).joinAndSplit()
 	r.app.write(6000, 1000)

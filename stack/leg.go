@@ -63,6 +63,7 @@ type legStart struct {
 	sndWnd    cc.Bytes
 	tsVal     uint32
 	marking   wire.Marking
+	writerMSS writerMSS
 }
 
 // leg is the connection with one end. What it receives goes into the other
@@ -95,7 +96,7 @@ type leg struct {
 
 func newLeg(now cc.Time, c *connection, side Side, start *legStart) (*leg, error) {
 	l := &leg{
-		conn: c, engine: c.engine, side: side, terms: start.terms,
+		conn: c, engine: c.engine, side: side, terms: start.terms, writerMSS: start.writerMSS,
 		in: inbound{
 			origin: start.inOrigin, received: start.received, acknowledged: start.acknowledged, tail: tail{start: start.received},
 			tsRecent: start.tsRecent, tsRecentAt: now, heardAt: now,

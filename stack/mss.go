@@ -39,14 +39,24 @@ type pathMTU struct {
 	at  cc.Time
 }
 
-// mss returns the payload of a full segment.
+// mss returns the payload of a full segment to the end.
 func (l *leg) mss() cc.Bytes {
-	mss, headers := l.agreedMSS, wire.HeaderSize(l.conn.ID.Local.Addr())
-	if l.side == WAN {
-		mss = min(mss, l.conn.mtu-headers, cmp.Or(l.writerMSS.mss, maxMSS))
-	}
+	limit := cmp.Or(l.writerMSS.mss, maxMSS)
 	if l.pathMTU.mtu != 0 {
-		mss = min(mss, l.pathMTU.mtu-headers)
+		limit = min(limit, l.pathMTU.mtu-wire.HeaderSize(l.conn.ID.Local.Addr()))
+	}
+	return l.payloadWithin(limit)
+}
+
+// fullMSS returns the payload of a full segment from the end. What has made our own
+// segments smaller need not apply to those.
+func (l *leg) fullMSS() cc.Bytes { return l.payloadWithin(maxMSS) }
+
+// payloadWithin returns what a segment holds under a limit, the handshake's MSS and the interface's MTU.
+func (l *leg) payloadWithin(limit int) cc.Bytes {
+	mss := min(limit, l.agreedMSS)
+	if l.side == WAN {
+		mss = min(mss, l.conn.mtu-wire.HeaderSize(l.conn.ID.Local.Addr()))
 	}
 	if mss = max(mss, minMSS); l.timestamps {
 		mss -= wire.TimestampSize
@@ -67,10 +77,17 @@ type writerMSS struct {
 
 // followWriter takes new data from the application, and sends no larger segments than it does.
 func (l *leg) followWriter(p *wire.Packet) {
+	if l.writerMSS.observe(p) {
+		l.updateMSS()
+	}
+}
+
+// observe takes a packet from the application, and reports whether mss has changed.
+func (w *writerMSS) observe(p *wire.Packet) (changed bool) {
 	const proof = 3 // full segments in a row
-	w, payload := &l.writerMSS, p.SegmentSize()
+	payload := p.SegmentSize()
 	if payload < minMTU4-wire.HeaderSize(p.Src.Addr())-wire.TimestampSize {
-		return
+		return false
 	}
 	full := len(p.Payload) / payload
 	if p.Has(wire.PSH|wire.FIN) && len(p.Payload) == payload {
@@ -81,10 +98,18 @@ func (l *leg) followWriter(p *wire.Packet) {
 		w.size, w.run = size, 0
 	}
 	w.run = min(w.run+full, proof)
-	if w.mss != size && (w.run == proof || w.mss != 0 && size > w.mss) {
-		w.mss = size
-		l.updateMSS()
+	switch {
+	case w.mss == 0: // too small a guess costs little, since the next larger segment mends it
+		changed = w.run > 0
+	case size < w.mss:
+		changed = w.run == proof
+	default:
+		changed = size > w.mss
 	}
+	if changed {
+		w.mss = size
+	}
+	return changed
 }
 
 // tooBig believes an ICMP error only if it quotes data in flight (RFC 5927).

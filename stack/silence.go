@@ -74,7 +74,7 @@ func (l *leg) windowInSilence() cc.Bytes {
 	if !l.other.silent() || l.other.sender.WindowShut() {
 		return 0
 	}
-	return max(0, 2*(l.sender.MSS()+l.unit())-l.in.held())
+	return max(0, 2*(l.fullMSS()+l.unit())-l.in.held())
 }
 
 // relay passes data or a FIN that we have not acknowledged on to an end that is out of touch.

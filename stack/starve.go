@@ -37,5 +37,5 @@ func (l *leg) starved() bool {
 	if l.side == LAN {
 		flight = held
 	}
-	return held+l.engine.budget.share(held) < min(flight+flight/2+l.sender.MSS(), directBuffer)
+	return held+l.engine.budget.share(held) < min(flight+flight/2+l.fullMSS(), directBuffer)
 }

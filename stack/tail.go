@@ -49,7 +49,7 @@ func (l *leg) noteTail(now cc.Time, seg *wire.Segment, span sender.Range) {
 	in.tail = tail{start: in.received, ripeAt: ripeAt}
 	switch {
 	case !seg.Has(wire.PSH) || span.End != in.received: // more is coming
-	case span.Len() <= l.sender.MSS():
+	case span.Len() <= l.fullMSS():
 		in.tail.start = span.Start
 	default:
 		in.tail.start = span.End.Add(-longTail)

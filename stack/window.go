@@ -89,14 +89,14 @@ func (l *leg) capacity() cc.Bytes {
 // slowWindow is all that the application is offered at a time on a slow path. Its
 // kernel would make its send buffer several times whatever it got to send at once.
 func (l *leg) slowWindow() cc.Bytes {
-	return max(slowSegments*l.sender.MSS(), 2*l.unit()+l.sender.MSS())
+	return max(slowSegments*l.fullMSS(), 2*l.unit()+l.fullMSS())
 }
 
 // opening returns by how much the window is worth opening. The peer answers with a
 // burst of that size, which must not make a queue on its path.
 func (l *leg) opening() cc.Bytes {
 	if l.side == WAN {
-		return max(l.window.demand.peak/16, l.sender.MSS())
+		return max(l.window.demand.peak/16, l.fullMSS())
 	}
 	return l.capacity() / 4
 }
@@ -119,7 +119,7 @@ func (l *leg) windowForDemand(now cc.Time) cc.Bytes {
 	wanted := max(l.affordable(l.capacity()-unsent), trickle)
 	least := min(windowStep, 2*l.opening())
 	if unsent == 0 || now.Sub(l.in.dataAt) >= stepPatience {
-		least = min(l.sender.MSS(), minWindow)
+		least = min(l.fullMSS(), minWindow)
 	}
 	if wanted < least {
 		return 0 // a silly window (RFC 9293, 3.8.6.2.2)
@@ -172,7 +172,7 @@ func (l *leg) offeredWindow() cc.Bytes {
 }
 
 // blocked reports whether the end has no room for another segment.
-func (l *leg) blocked() bool { return l.offeredWindow() < l.sender.MSS()+l.unit() }
+func (l *leg) blocked() bool { return l.offeredWindow() < l.fullMSS()+l.unit() }
 
 // advertise returns the window field of the next segment. It is rounded down,
 // since rounding up with every ACK would let the edge creep on for ever; data
@@ -223,7 +223,7 @@ func (l *leg) windowUpdateDue(now cc.Time) bool {
 	if l.other.sender.Unsent() == 0 || l.other.silent() || l.blocked() && now.Sub(l.in.dataAt) >= stepPatience {
 		worthwhile = 1
 	}
-	grown := offered <= wanted/3*2 || offered < l.sender.MSS()
+	grown := offered <= wanted/3*2 || offered < l.fullMSS()
 	return !l.in.complete() && grown && wanted-offered >= worthwhile && (l.in.received > 0 || l.window.shut)
 }
 
