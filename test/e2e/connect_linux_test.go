@@ -86,6 +86,12 @@ func abandonedConnect(w *world) {
 	if _, err := w.client.Dial(ctx, l.AddrPort()); !errors.Is(err, context.Canceled) {
 		w.Fatalf("dial: %v", err)
 	}
+	// Another test's child process holds every socket from its fork until its exec.
+	w.eventually("the client's socket is gone", func() bool {
+		sockets, err := w.client.Run(w.Context(), "ss", "-Htn", "state", "syn-sent")
+		w.check(err)
+		return sockets == ""
+	})
 	w.WAN.SetHook(nil)
 	w.WAN.Inject(w.toClient, <-answers)
 	_, err := w.tryAccept(l, time.Second)
