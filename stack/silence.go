@@ -64,7 +64,9 @@ func (l *leg) askSource(now cc.Time) {
 // unheard reports whether neither end answers us. Either a reset would reach neither, or
 // their packets go round us, and it would break a connection that works.
 func (c *connection) unheard() bool {
-	unheard := func(l *leg) bool { return l.in.heardAt < l.out.retriedAt && l.other.in.unansweredProbes == touchTimeouts }
+	unheard := func(l *leg) bool {
+		return l.in.heardAt < l.out.retriedAt && l.other.in.unansweredProbes == touchTimeouts
+	}
 	return c.reset.state == notReset && (unheard(c.legs[LAN]) || unheard(c.legs[WAN]))
 }
 

@@ -39,7 +39,7 @@ func TestRoutesMoveUnderOpenFlows(t *testing.T) {
 	moves := func(name string, fault func(*world), interfaces ...string) scenario {
 		s := scenario{
 			name: name, slow: true, only: isOutbound, run: bothWays(fault), want: "ok ok ok ok ok ok",
-			lab: lab.Config{Path: slowEnough.Path, SecondUplink: true},
+			lab:     lab.Config{Path: slowEnough.Path, SecondUplink: true},
 			prepare: allowDetours,
 		}
 		for _, name := range interfaces {
