@@ -94,7 +94,7 @@ func TestAutoGetsWhatCubicWouldBehindABloatedQueue(t *testing.T) {
 	got := func(algorithm string) cc.Rate {
 		return median(3, func(seed uint64) cc.Rate {
 			early, late := jittery("cubic", rtt), jittery(algorithm, rtt)
-			early.Settings.SlowStart, late.Settings.SlowStart, late.Start = cc.SlowStartHyStart, cc.SlowStartHyStart, 5*time.Second
+			early.SlowStart, late.SlowStart, late.Start = cc.SlowStartHyStart, cc.SlowStartHyStart, 5*time.Second
 			return simulateSeed(t, seed, 90*time.Second, 30*time.Second, bloated, early, late).Flows[1].Goodput
 		})
 	}

@@ -44,8 +44,8 @@ func (l *leg) mayHaveWrapped(now cc.Time) bool {
 		since = max(since, l.out.sweep.firstEndedAt)
 	}
 	// A round trip moves the stream on by at most the largest window.
-	rounds := time.Duration(1<<(16-l.sndWindShift) - 1)
-	return now.Sub(since) > max(rounds*l.conn.legs[WAN].sender.MinRTT(), minWrapTime)
+	rounds := 1<<(16-l.sndWindShift) - 1
+	return now.Sub(since) > max(time.Duration(rounds)*l.conn.legs[WAN].sender.MinRTT(), minWrapTime)
 }
 
 // askSource follows a retry to an end that is out of touch. It asks whether the other
