@@ -3,6 +3,7 @@
 package cluster
 
 import (
+	"strings"
 	"testing"
 )
 
@@ -37,6 +38,10 @@ func testPolicyChange(t *testing.T, running pod) {
 	await(t, running.status(), "Policy "+policyVersion(t))
 	upload(t, running, running)
 	want(t, sh(t, running.scrape()), `longhaul_sent_bytes_total{algorithm="hstcp"`, "longhaul_sidecar_restarts_total 0")
+	// The kubelet updates each replica in its own time, and the new pod may reach either.
+	for replica := range strings.FieldsSeq(sh(t, inSystem+"get pods --selector app.kubernetes.io/component=control -o jsonpath='{.items[*].metadata.name}'")) {
+		await(t, pod{system, replica}.scrape(), `version="`+policyVersion(t)+`"`)
+	}
 	want(t, pasteNotes(t, running.namespace), "Policy "+policyVersion(t))
 }
 
