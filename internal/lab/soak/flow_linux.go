@@ -37,12 +37,7 @@ type stream struct {
 	size, write cc.Bytes
 	// The writer and the reader each rest once, half way.
 	writerRest, readerRest time.Duration
-	// resumed, if set, is called when the reader has rested for longer than longRest.
-	resumed func()
 }
-
-// longRest is a pause that can hold up a stop of the proxy by a noticeable time.
-const longRest = time.Second
 
 func randomFlow(r *rand.Rand, l *lab.Lab) flow {
 	f := flow{family: lab.Families[r.IntN(2)], resetter: nobody}
@@ -134,9 +129,7 @@ func (s stream) receive(ctx context.Context, c *net.TCPConn) (cc.Bytes, error) {
 	bytes, buf := lab.NewStream(s.seed), make([]byte, min(s.size+1, 128<<10))
 	for {
 		if bytes.Offset() >= s.size/2 && s.readerRest > 0 {
-			if sleep(ctx, s.readerRest); s.readerRest > longRest && s.resumed != nil {
-				s.resumed()
-			}
+			sleep(ctx, s.readerRest)
 			s.readerRest = 0
 		}
 		_ = c.SetReadDeadline(time.Now().Add(stallLimit)) // if the socket is closed, Read says so

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -61,9 +62,10 @@ func Run(ctx context.Context, c Config, out io.Writer) error {
 	if err != nil {
 		return fmt.Errorf("%w\nthe last faults:\n%s\nthe proxy's log:\n%s", err, s.faults.recent(), s.proxy.process.Output())
 	}
-	if c.Restarts > 0 {
-		fmt.Fprintf(out, "The stops gave back %d flows. The slowest took %v, and none over %v once the readers that had paused were reading.\n",
-			s.proxy.givenBack, s.proxy.slowestStop.Round(time.Millisecond), s.proxy.slowestUnhindered.Round(time.Millisecond))
+	if stops := slices.Sorted(slices.Values(s.proxy.stops)); len(stops) > 0 {
+		within := func(percent int) time.Duration { return stops[(len(stops)*percent+99)/100-1] }
+		fmt.Fprintf(out, "The stops gave back %d flows. Half ended within %v, nine in ten within %v, and all within %v.\n",
+			s.proxy.givenBack, within(50), within(90), within(100))
 	}
 	fmt.Fprintf(out, "Passed. The proxy carried %d flows, and its memory peaked at %s.\n", s.proxy.opened, units.FormatSize(s.proxy.peak))
 	return nil
@@ -111,9 +113,6 @@ func (s *soak) churn(ctx context.Context, c Config, out io.Writer) error {
 
 func (s *soak) runFlow(ctx context.Context, r *rand.Rand) error {
 	f := randomFlow(r, s.lab)
-	for end := range f.streams {
-		f.streams[end].resumed = func() { s.proxy.readerResumed.Store(new(time.Now())) }
-	}
 	life := s.proxy.life.Load()
 	flowCtx, cancel := context.WithCancel(ctx)
 	defer cancel()

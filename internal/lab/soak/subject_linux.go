@@ -15,8 +15,8 @@ import (
 
 const policyFile = "soak-policy.yaml"
 
-// subject is the proxy under test, across its restarts. Only life and readerResumed
-// are safe for concurrent use.
+// subject is the proxy under test, across its restarts. Only life is safe for
+// concurrent use.
 type subject struct {
 	lab     *lab.Lab
 	binary  string
@@ -26,12 +26,9 @@ type subject struct {
 	opened int64    // flows, by all its processes
 	peak   cc.Bytes // resident memory
 	// givenBack counts the flows that were open at orderly stops.
-	givenBack   int64
-	slowestStop time.Duration
-	// A stop must wait for a paused reader that is owed bytes. So slowestUnhindered
-	// counts from when one last resumed, if that was during the stop.
-	slowestUnhindered time.Duration
-	readerResumed     atomic.Pointer[time.Time]
+	givenBack int64
+	// stops is how long each of those took.
+	stops []time.Duration
 }
 
 // life is the span from one process being ready to the next.
@@ -90,11 +87,7 @@ func (s *subject) stopAndRestart(ctx context.Context, gap time.Duration, flags .
 	if err := s.process.Stop(ctx); err != nil {
 		return fmt.Errorf("the proxy did not stop cleanly: %w", err)
 	}
-	s.givenBack, s.slowestStop = s.givenBack+int64(active), max(s.slowestStop, time.Since(began))
-	if resumed := s.readerResumed.Load(); resumed != nil && resumed.After(began) {
-		began = *resumed
-	}
-	s.slowestUnhindered = max(s.slowestUnhindered, time.Since(began))
+	s.givenBack, s.stops = s.givenBack+int64(active), append(s.stops, time.Since(began).Round(time.Millisecond))
 	sleep(ctx, gap)
 	return s.start(ctx, flags...)
 }
