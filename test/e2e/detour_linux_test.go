@@ -2,7 +2,9 @@ package e2e
 
 import (
 	"fmt"
+	"io"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -88,6 +90,44 @@ func TestStopSparesAFlowThatWentOnByAnotherRoute(t *testing.T) {
 			t.Error("the proxy claims to have delivered everything")
 		}
 		w.want("the connection after the stop", chat(app, peer), "ok")
+	})
+}
+
+// Each end may refuse the sweep, whose acknowledgment is old by then.
+func TestBulkBothWaysRoundTheProxyIsWholeOrStalls(t *testing.T) {
+	const size = 4 * MiB
+	inLayouts(t, []layout{{split: auto}, {family: lab.IPv6, gateway: true}}, func(t *testing.T, l layout) {
+		w := newWorld(t, l, lab.Config{Path: slowEnough.Path, SecondUplink: true})
+		allowDetours(w)
+		p := w.startProxy("--interface", lab.Uplink)
+		app, peer := w.connectApp()
+		w.warm(app, peer)
+		var underWay, reading sync.WaitGroup
+		for _, end := range []socket{app, peer} {
+			end.allow(15 * time.Second)
+			go func() {
+				if lab.NewStream(0).Send(end, size) == nil {
+					_ = end.CloseWrite() // the reader reports a failure
+				}
+			}()
+			underWay.Add(1)
+			reading.Go(func() {
+				stream := lab.NewStream(0)
+				_, err := io.CopyN(stream, end, int64(512*KiB))
+				if underWay.Done(); err == nil {
+					_, err = io.CopyN(stream, end, int64(size-stream.Offset()))
+				}
+				if w.Log(outcome(err)); err != nil && outcome(err) != "blocks" {
+					w.Errorf("after %d bytes: %v", stream.Offset(), err)
+				}
+			})
+		}
+		underWay.Wait()
+		w.leaveBySecondUplink("add")
+		answerBySecondUplink(w)
+		reading.Wait()
+		p.wantCarried(256*KiB, 256*KiB)
+		p.Kill() // a stop would wait for bytes that it cannot know to be delivered
 	})
 }
 
