@@ -46,7 +46,7 @@ func (l *leg) transmit() cc.Time {
 			deadline, _ := l.sender.Deadline()
 			return deadline
 		}
-		wrapped := l.mayHaveWrapped(now)
+		wrapped := l.mayHaveWrapped(now) // first, since it asks whether the last retry was answered
 		if t.Retransmission || t.Start < l.sender.Acknowledged() {
 			if l.out.retriedAt = now; l.outOfTouch() {
 				l.askSource(now)
