@@ -17,8 +17,8 @@ const serviceMemory = time.Hour
 // to carry bulk by then has moved little more than one flight.
 const youngRounds = 5
 
-// ledger is an engine's stack.Owner. It keeps the kernel's maps, the journal
-// and the totals in step with the flows. Its shard's lock guards it.
+// ledger is an engine's stack.Owner and stack.Pursuer. It keeps the kernel's maps, the
+// journal and the totals in step with the flows. Its shard's lock guards it.
 type ledger struct {
 	capture  *capture.Capture
 	journal  *journal.Journal
@@ -168,6 +168,8 @@ func (l *ledger) Owes(f *stack.Flow, to stack.Side, debt stack.Debt) {
 func (l *ledger) ScaleTooSmall(f *stack.Flow) {
 	_ = l.capture.OfferService(f.ID, f.Opener == stack.WAN, serviceMemory) // without it, the next is as fast as this
 }
+
+func (l *ledger) Missing(f *stack.Flow) { l.capture.Missing(f.ID) }
 
 func (l *ledger) Closed(f *stack.Flow, cause error) {
 	e := l.entries[f]

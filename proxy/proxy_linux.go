@@ -88,6 +88,7 @@ func Start(o Options) (*Proxy, error) {
 	}
 	p.tasks.Go(func() { p.fail(p.capture.Follow(ctx, p.interfaceChanged)) })
 	p.tasks.Go(func() { p.fail(p.capture.Alerts(ctx, p.bulkSeen)) })
+	p.tasks.Go(func() { p.capture.Pursue(ctx, pursuit{p}) })
 	p.tasks.Go(func() { p.sweep(ctx) })
 	if testTask != nil {
 		p.tasks.Go(func() { testTask(p, ctx) })

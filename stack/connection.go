@@ -23,6 +23,8 @@ type connection struct {
 	dozing bool
 	// scaleReportedAt is when the owner last heard that the application's scale is too small.
 	scaleReportedAt cc.Time
+	// judgedRetry is the latest retransmission after which reportMissing has looked.
+	judgedRetry cc.Time
 }
 
 // newConnection takes over the queues in starts, unless it fails.
@@ -84,7 +86,7 @@ func (c *connection) receive(now cc.Time, from Side, p *wire.Packet) {
 			l.other.followWriter(p)
 		}
 		l.receive(now, &p.Segment)
-		if l.other.outOfTouch() {
+		if l.other.outOfTouch() || l.other.detoured() {
 			l.relay(now, p)
 		} else if from == WAN {
 			c.showDuplicate(now, p)
@@ -99,6 +101,7 @@ func (c *connection) serve(now cc.Time) cc.Time {
 		c.noteStalls(now), lan.holdFIN(now), wan.holdFIN(now), wan.transmit(), lan.transmit(),
 		lan.askPosition(now), wan.askPosition(now), lan.sweepOn(now), wan.sweepOn(now),
 	)
+	c.reportMissing()
 	c.refreshRoute(c.engine.now())
 	for _, l := range c.legs {
 		deadline = earliest(deadline, l.tendInbound(now))
@@ -140,7 +143,7 @@ func (c *connection) serve(now cc.Time) cc.Time {
 func (l *leg) tendInbound(now cc.Time) cc.Time {
 	l.observeReader(now)
 	l.settleAcknowledgment(now)
-	if !l.endHasReset() && l.ackDue(now) {
+	if !l.endHasReset() && !l.detoured() && l.ackDue(now) {
 		l.acknowledge(now)
 	}
 	if more := l.read(netstack.ReadStep); more {

@@ -47,11 +47,14 @@ func (f *Flow) Resync() {
 	}
 }
 
-// bypassed reports whether the end's packets still go round us: the other end has
-// data from it that we never saw, and it has not answered our probes since.
+// detoured reports whether the end's packets seem to go round us: the other end has data
+// from it that we never saw, and we have not heard it since. Its stream is then the ends'
+// own business. We pass the other end's acknowledgments on, and send none ourselves.
+func (l *leg) detoured() bool { return l.in.heardAt < l.other.resync.foundAt }
+
+// bypassed reports whether a detour has lasted for long enough that we should leave.
 func (l *leg) bypassed() bool {
-	found := l.other.resync.foundAt
-	return found != never && l.in.heardAt < found && l.resync.probeAt.Sub(found) > resyncInterval+2*l.sender.SmoothedRTT() || l.other.answeredDirectly()
+	return l.detoured() && l.resync.probeAt.Sub(l.other.resync.foundAt) > resyncInterval+2*l.sender.SmoothedRTT() || l.other.answeredDirectly()
 }
 
 // askPosition probes the end when that is due, and returns when it next will be.
@@ -101,20 +104,21 @@ func (l *leg) catchUp(now cc.Time, seg *wire.Segment) error {
 	if wrapped {
 		ack += 1 << 32
 	}
-	if ack > l.sender.Sent() || r.since != never {
+	expected := r.since != never || l.other.detoured()
+	if ack > l.sender.Sent() || expected {
 		l.sender.ExpectCopies(now)
 	}
 	switch {
 	case ack <= l.sender.Sent():
 		r.doubtSince = never
-	case !wrapped && (r.since != never || ack <= r.reach):
+	case !wrapped && (expected || ack <= r.reach):
 	case l.doubt(now):
 		l.conn.Resync()
 		r.foundAt = now
 	default:
 		return nil
 	}
-	if r.since != never {
+	if expected || r.since != never {
 		l.other.passTimestamp(now, seg)                                         // its data may be too far ahead to be acceptable yet
 		r.reach = max(r.reach, ack.Add(cc.Bytes(seg.Window)<<l.sndWindShift)+1) // a FIN needs no window
 		// By now all that was on its way when the packets came back has arrived.

@@ -105,6 +105,68 @@ func TestFlowWhoseWriterStaysRoundUsIsGivenBack(t *testing.T) {
 	r.wantEnding(LeftDetour)
 }
 
+// detouredDownload has the peer's packets go round us, while it lacks an upload of the returned size.
+func detouredDownload(t *testing.T) (r *rig, uploaded, downloaded int) {
+	r = newRig(t).connect()
+	uploaded = r.app.fill(0, 1448)
+	for downloaded < 9*60_000 {
+		downloaded += 60_000
+		r.app.send(r.app.segment(wire.ACK, uploaded, downloaded, nil))
+		r.wait(100 * time.Millisecond)
+	}
+	return r, uploaded, downloaded
+}
+
+func TestDetouredStreamKeepsItsAcknowledgments(t *testing.T) {
+	r, uploaded, downloaded := detouredDownload(t)
+	r.wait(5 * time.Second)
+	for range 10 {
+		r.peer.take()
+		downloaded += 60_000
+		r.app.send(r.app.segment(wire.ACK, uploaded, downloaded, nil))
+		r.peer.expect(wire.ACK, uploaded, downloaded, 0)
+		r.peer.expectNothing()
+	}
+}
+
+// The peer would refuse a sweep whose acknowledgment was a window old.
+func TestSweepOfADetourIsPromptAndUpToDate(t *testing.T) {
+	r, uploaded, downloaded := detouredDownload(t)
+	r.peer.take()
+	reached := 0
+	for range 30 {
+		downloaded += 600_000
+		r.app.send(r.app.segment(wire.ACK, uploaded, downloaded, nil))
+		r.wait(100 * time.Millisecond)
+		for _, p := range r.peer.take() {
+			if start, ack := r.peer.offsets(p); len(p.Payload) > 0 {
+				if reached = max(reached, start+len(p.Payload)); ack != downloaded {
+					t.Fatalf("a segment acknowledges %d of %d", ack, downloaded)
+				}
+			}
+		}
+	}
+	if reached != uploaded {
+		t.Errorf("in three seconds the sweep reached %d of %d", reached, uploaded)
+	}
+}
+
+func TestFlowIsMissingOnlyIfItsApplicationDoesNotAnswer(t *testing.T) {
+	r := newRig(t).connect()
+	at := r.app.fill(0, 1448)
+	for range 600 {
+		if r.wait(100 * time.Millisecond); len(r.app.take()) > 0 {
+			r.app.send(r.app.segment(wire.ACK, at, 0, nil))
+		}
+	}
+	if r.missingReports != 0 {
+		t.Errorf("a plain outage was reported %d times", r.missingReports)
+	}
+	if r.wait(5 * time.Minute); r.missingReports < 2 || r.missingReports > 6 {
+		t.Errorf("five minutes without an answer were reported %d times", r.missingReports)
+	}
+}
+
 func TestForgedAcknowledgmentsAreContradicted(t *testing.T) {
 	r := newRig(t).connect()
 	for range 50 {

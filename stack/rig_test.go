@@ -27,8 +27,8 @@ type rig struct {
 	written [2][]wire.Packet
 	endings []error
 	// What the engine has told its owner.
-	splits, scaleReports int
-	debts                [2]Debt
+	splits, scaleReports, missingReports int
+	debts                                [2]Debt
 }
 
 // end writes and reads segments in offsets from the start of each stream.
@@ -88,6 +88,7 @@ func (r *rig) Claim(*Flow) (int, error)          { return 1500, nil }
 func (r *rig) Split(*Flow)                       { r.splits++ }
 func (r *rig) Owes(_ *Flow, to Side, d Debt)     { r.debts[to] = d }
 func (r *rig) ScaleTooSmall(*Flow)               { r.scaleReports++ }
+func (r *rig) Missing(*Flow)                     { r.missingReports++ }
 func (r *rig) Closed(_ *Flow, err error)         { r.endings = append(r.endings, err) }
 
 // wait runs the engine for d.

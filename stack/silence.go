@@ -24,8 +24,11 @@ func (l *leg) silent() bool {
 	return l.sender.Timeouts() > 0 && (l.out.queue.len() > 0 || l.in.heardAt < l.out.retriedAt)
 }
 
-// outOfTouch reports whether the end has been silent for several timeouts.
-func (l *leg) outOfTouch() bool { return l.sender.Timeouts() >= touchTimeouts && l.silent() }
+// outOfTouch reports whether the end has been silent for several timeouts, or for one
+// if its packets go round us.
+func (l *leg) outOfTouch() bool {
+	return (l.sender.Timeouts() >= touchTimeouts || l.detoured()) && l.silent()
+}
 
 // mayHaveWrapped reports whether the ends could have gone on without us until our
 // sequence numbers came round again. With no timestamps to tell it apart (RFC 7323, 5),
@@ -61,6 +64,28 @@ func (l *leg) askSource(now cc.Time) {
 	}
 }
 
+// Pursuer is an Owner that can find a flow whose packets go round the engine.
+type Pursuer interface {
+	// Missing says that a split flow's application no longer answers. It is said again
+	// while that lasts, and must not block. Call Resync if the packets are brought back.
+	Missing(*Flow)
+}
+
+// reportMissing tells a Pursuer, at each retry, if the application has left the one
+// before unanswered. A sweep is only the last resort. It carries the latest
+// acknowledgment that we know, and an end refuses one that is a window old (RFC 5961, 5).
+func (c *connection) reportMissing() {
+	lan, wan := c.legs[LAN], c.legs[WAN]
+	retriedAt := max(lan.out.retriedAt, wan.out.retriedAt)
+	if retriedAt == c.judgedRetry {
+		return
+	}
+	c.judgedRetry = retriedAt
+	if pursuer, ok := c.engine.config.Owner.(Pursuer); ok && (lan.silent() || wan.silent() && c.keepalive.unanswered(lan)) {
+		pursuer.Missing(c.Flow)
+	}
+}
+
 // unheard reports whether neither end answers us. Either a reset would reach neither, or
 // their packets go round us, and it would break a connection that works.
 func (c *connection) unheard() bool {
@@ -80,6 +105,7 @@ func (l *leg) windowInSilence() cc.Bytes {
 }
 
 // relay passes data or a FIN that we have not acknowledged on to an end that is out of touch.
+// One whose packets go round us gets the acknowledgments too.
 func (l *leg) relay(now cc.Time, p *wire.Packet) {
 	in, sink := &l.in, l.other
 	start := in.origin.offset(p.Seq, in.received)
@@ -92,13 +118,16 @@ func (l *leg) relay(now cc.Time, p *wire.Packet) {
 	s, sndUna := &sink.out.sweep, l.sender.Acknowledged()
 	stray := !p.Has(wire.ACK) || l.out.origin.offset(p.Ack, sndUna) < sndUna.Add(-l.out.maxSndWnd) ||
 		l.failsPAWS(now, &p.Segment) || start > max(l.window.edge, s.relayedTo).Add(minCapacity)
-	if stray || end == start || end <= in.rcvNxt() {
+	fresh := end > start && end > in.rcvNxt()
+	if stray || !fresh && !sink.detoured() {
 		return
 	}
-	s.pastWindow += max(0, end.Sub(max(start, s.relayedTo, l.window.edge)))
-	s.relayedTo, sink.resync.reach = max(s.relayedTo, end), max(sink.resync.reach, end)
-	sink.sender.Retry(now)
-	sink.sender.ExpectCopies(now)
+	if fresh {
+		s.pastWindow += max(0, end.Sub(max(start, s.relayedTo, l.window.edge)))
+		s.relayedTo, sink.resync.reach = max(s.relayedTo, end), max(sink.resync.reach, end)
+		sink.sender.Retry(now)
+		sink.sender.ExpectCopies(now)
+	}
 	l.conn.forward(l.side, p)
 }
 

@@ -11,6 +11,8 @@ const (
 	// A sweep sends two segments in each round trip, or else a sweepSteps'th of its data.
 	sweepSteps    = 64
 	minSweepPause = 10 * time.Millisecond
+	// It is detourHaste times as fast once we know that congestion is not the cause.
+	detourHaste = 8
 	// firstRestSteps is the rest after the first sweep. Each later one is twice the last.
 	firstRestSteps = 8
 	// While the other end's packets still cross us, a plain outage is far likelier than a
@@ -59,10 +61,12 @@ func (l *leg) sweepOn(now cc.Time) cc.Time {
 	pause := max(l.sender.SmoothedRTT(), minSweepPause)
 	if s.next >= whole.End {
 		s.next, s.rest = whole.Start, max(2*s.rest, firstRestSteps*pause)
-		if l.other.in.unansweredProbes == 0 {
+		if l.other.in.unansweredProbes == 0 && !l.detoured() {
 			s.rest = max(s.rest, outageRest)
 		}
 		s.firstEndedAt, pause = earliest(s.firstEndedAt, now), s.rest
+	} else if l.detoured() {
+		pause = max(pause/detourHaste, minSweepPause)
 	}
 	s.resumeAt = now.Add(pause)
 	return s.resumeAt

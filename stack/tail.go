@@ -85,7 +85,7 @@ func (l *leg) settleAcknowledgment(now cc.Time) {
 func (l *leg) vouchedFor(now cc.Time) sender.Seq {
 	in, sink := &l.in, l.other
 	switch {
-	case sink.silent():
+	case sink.silent(), sink.detoured():
 		return 0
 	case in.state != streamOpen, in.outOfOrder > 0, sink.sender.WindowShut(), sink.endHasReset():
 		// A FIN or a hole is outstanding instead, or the wait says nothing of the path.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -13,10 +14,11 @@ import (
 	"github.com/longhaul-proxy/longhaul/internal/lab"
 )
 
+var secondRouter = [...]string{lab.IPv4: "198.18.2.1", lab.IPv6: "fd00:1:2::1"}
+
 // leaveBySecondUplink adds or deletes a route that takes the near site's packets that way.
 func (w *world) leaveBySecondUplink(verb string) {
-	w.ip(w.Near.Edge, fmt.Sprintf("route %s %v via %s dev %s", verb, w.peer.Addr[w.family],
-		[...]string{lab.IPv4: "198.18.2.1", lab.IPv6: "fd00:1:2::1"}[w.family], lab.SecondUplink))
+	w.ip(w.Near.Edge, fmt.Sprintf("route %s %v via %s dev %s", verb, w.peer.Addr[w.family], secondRouter[w.family], lab.SecondUplink))
 }
 
 func allowDetours(w *world) {
@@ -37,54 +39,150 @@ func failOver(w *world) {
 	answerBySecondUplink(w)
 }
 
-func TestRoutesMoveUnderOpenFlows(t *testing.T) {
-	moves := func(name string, fault func(*world), interfaces ...string) scenario {
-		s := scenario{
-			name: name, slow: true, only: isOutbound, run: bothWays(fault), want: "ok ok ok ok ok ok",
-			lab:     lab.Config{Path: slowEnough.Path, SecondUplink: true},
-			prepare: allowDetours,
-		}
-		for _, name := range interfaces {
-			s.flags = append(s.flags, "--interface", name)
-		}
-		return s
-	}
-	differ(t,
-		moves("out round the proxy for a while", func(w *world) {
+func goRound(w *world) {
+	w.leaveBySecondUplink("add")
+	answerBySecondUplink(w)
+}
+
+// occupySecondUplink gives it a proxy of its own. The first then hears as little of the
+// flows that move there as if they had moved to another gateway.
+func occupySecondUplink(w *world) {
+	allowDetours(w)
+	_, err := w.Near.Edge.StartProxy(w.Context(), binary(w.T), "--interface", lab.SecondUplink, "--remote", "203.0.113.0/24", "--state-dir", "")
+	w.check(err)
+}
+
+// detour is a way for routes to move, and the interfaces that the proxy has.
+type detour struct {
+	name       string
+	fault      func(*world)
+	interfaces []string
+}
+
+func detours() []detour {
+	first := []string{lab.Uplink}
+	return []detour{
+		{"out round the proxy for a while", func(w *world) {
 			w.leaveBySecondUplink("add")
 			time.Sleep(time.Second)
 			w.leaveBySecondUplink("del")
-		}, lab.Uplink),
-		moves("out round the proxy", func(w *world) { w.leaveBySecondUplink("add") }, lab.Uplink),
-		moves("back round the proxy", answerBySecondUplink, lab.Uplink),
-		moves("both ways round the proxy", func(w *world) {
-			w.leaveBySecondUplink("add")
-			answerBySecondUplink(w)
-		}, lab.Uplink),
-		moves("both ways round the proxy, on a path that loses what it then sends", func(w *world) {
-			w.leaveBySecondUplink("add")
-			answerBySecondUplink(w)
+		}, first},
+		{"out round the proxy", func(w *world) { w.leaveBySecondUplink("add") }, first},
+		{"back round the proxy", answerBySecondUplink, first},
+		{"both ways round the proxy", goRound, first},
+		{"both ways round the proxy, on a path that loses what it then sends", func(w *world) {
+			goRound(w)
 			w.dropAll(func(lab.Direction, lab.Packet) bool { return true })
 			time.Sleep(5 * time.Second)
 			w.WAN.SetHook(nil)
-		}, lab.Uplink),
-		moves("to another of its interfaces, as the first goes down", failOver, lab.Uplink, lab.SecondUplink),
-		moves("round the proxy, as its interface goes down", failOver, lab.Uplink),
-	)
+		}, first},
+		{"to another of its interfaces, as the first goes down", failOver, []string{lab.Uplink, lab.SecondUplink}},
+		{"round the proxy, as its interface goes down", failOver, first},
+	}
+}
+
+func (d detour) scenario(prepare, run func(*world), want string) scenario {
+	s := scenario{
+		name: d.name, slow: true, only: isOutbound, run: run, want: want,
+		lab: lab.Config{Path: slowEnough.Path, SecondUplink: true}, prepare: prepare,
+	}
+	for _, name := range d.interfaces {
+		s.flags = append(s.flags, "--interface", name)
+	}
+	return s
+}
+
+func TestRoutesMoveUnderOpenFlows(t *testing.T) {
+	var all []scenario
+	for _, d := range detours() {
+		all = append(all, d.scenario(allowDetours, bothWays(d.fault), "ok ok ok ok ok ok"))
+	}
+	differ(t, all...)
+}
+
+func TestRoutesMoveOutOfHearing(t *testing.T) {
+	var all []scenario
+	for _, d := range detours() {
+		if len(d.interfaces) == 1 && !strings.HasPrefix(d.name, "back") { // the others need no pursuit
+			all = append(all, d.scenario(occupySecondUplink, bothWays(d.fault), "ok ok ok ok ok ok"))
+		}
+	}
+	differ(t, all...)
+}
+
+// duplex has both ends of a connection send bulk across a fault. It returns how the reading
+// went at each, which checks every byte.
+func (w *world) duplex(app, peer socket, wait time.Duration, fault func(*world)) (outcomes [2]string) {
+	const size = 8 * MiB
+	w.warm(app, peer)
+	var underWay, reading sync.WaitGroup
+	for i, end := range []socket{app, peer} {
+		end.allow(wait)
+		go func() { _ = lab.NewStream(0).Send(end, size) }() // the reader reports a failure
+		underWay.Add(1)
+		reading.Go(func() {
+			stream := lab.NewStream(0)
+			_, err := io.CopyN(stream, end, int64(512*KiB))
+			if underWay.Done(); err == nil {
+				_, err = io.CopyN(stream, end, int64(size-stream.Offset()))
+			}
+			outcomes[i] = outcome(err)
+		})
+	}
+	underWay.Wait()
+	fault(w)
+	reading.Wait()
+	return outcomes
+}
+
+// The stream that is owed nothing runs ahead, and its ends then refuse the proxy's old acknowledgments.
+func TestRoutesMoveUnderBulkBothWays(t *testing.T) {
+	var all []scenario
+	for _, d := range detours() {
+		all = append(all, d.scenario(allowDetours, func(w *world) {
+			app, peer := w.connectApp()
+			w.see("%s", w.duplex(app, peer, patience, d.fault))
+		}, "[ok ok]"))
+	}
+	differ(t, all...)
+}
+
+func TestPursuitEndsWithTheFlowInTheKernelAndNothingLeftBehind(t *testing.T) {
+	// Only cls_bpf's filters show in a footprint.
+	all := []layout{{split: auto, clsBPF: true}, {family: lab.IPv6, gateway: true, clsBPF: true}}
+	inLayouts(t, all, func(t *testing.T, l layout) {
+		w := newWorld(t, l, lab.Config{Path: slowEnough.Path, SecondUplink: true})
+		allowDetours(w)
+		p := w.startProxy("--interface", lab.Uplink)
+		before := w.footprint()
+		app, peer := w.connectApp()
+		w.want("the streams", fmt.Sprint(w.duplex(app, peer, patience, func(w *world) {
+			// Only a rule for the application's own address finds the new route.
+			w.ip(w.Near.Edge, fmt.Sprintf("route add %v via %s dev %s table 7", w.peer.Addr[w.family], secondRouter[w.family], lab.SecondUplink))
+			w.ip(w.Near.Edge, fmt.Sprintf("%s rule add from %v table 7", [...]string{lab.IPv4: "-4", lab.IPv6: "-6"}[w.family], w.app.Addr[w.family]))
+			answerBySecondUplink(w)
+			w.eventually("the second uplink is hooked", func() bool { return w.footprint() != before })
+			w.wantDirect()
+		})), "[ok ok]")
+		w.eventually("the hooks have gone", func() bool { return w.footprint() == before })
+		p.wantOpened(1)
+		if left := p.byReason("leaves", "detour"); left != 1 {
+			t.Errorf("%d flows left for a detour", left)
+		}
+		w.check(p.Stop(w.within(patience)))
+		w.want("the connection after the stop", chat(app, peer), "ok")
+	})
 }
 
 // The proxy cannot learn that its sweep has arrived, so it still counts the bytes as owed.
-func TestStopSparesAFlowThatWentOnByAnotherRoute(t *testing.T) {
+func TestStopSparesAFlowThatWentOnOutOfHearing(t *testing.T) {
 	inLayouts(t, []layout{{split: auto}, {family: lab.IPv6, gateway: true}}, func(t *testing.T, l layout) {
 		w := newWorld(t, l, lab.Config{Path: slowEnough.Path, SecondUplink: true})
-		allowDetours(w)
+		occupySecondUplink(w)
 		p := w.startProxy("--interface", lab.Uplink, "--drain-timeout", "5s")
 		app, peer := w.connectApp()
 		w.warm(app, peer)
-		w.writeInto([]writer{{from: app, to: peer, size: 4 * MiB, inBulk: true}}, func() {
-			w.leaveBySecondUplink("add")
-			answerBySecondUplink(w)
-		})
+		w.writeInto([]writer{{from: app, to: peer, size: 4 * MiB, inBulk: true}}, func() { goRound(w) })
 		w.want("the upload", w.seen[0], "ok")
 		if err := p.Stop(w.within(patience)); err == nil {
 			t.Error("the proxy claims to have delivered everything")
@@ -94,38 +192,17 @@ func TestStopSparesAFlowThatWentOnByAnotherRoute(t *testing.T) {
 }
 
 // Each end may refuse the sweep, whose acknowledgment is old by then.
-func TestBulkBothWaysRoundTheProxyIsWholeOrStalls(t *testing.T) {
-	const size = 4 * MiB
+func TestBulkBothWaysOutOfHearingIsWholeOrStalls(t *testing.T) {
 	inLayouts(t, []layout{{split: auto}, {family: lab.IPv6, gateway: true}}, func(t *testing.T, l layout) {
 		w := newWorld(t, l, lab.Config{Path: slowEnough.Path, SecondUplink: true})
-		allowDetours(w)
+		occupySecondUplink(w)
 		p := w.startProxy("--interface", lab.Uplink)
 		app, peer := w.connectApp()
-		w.warm(app, peer)
-		var underWay, reading sync.WaitGroup
-		for _, end := range []socket{app, peer} {
-			end.allow(15 * time.Second)
-			go func() {
-				if lab.NewStream(0).Send(end, size) == nil {
-					_ = end.CloseWrite() // the reader reports a failure
-				}
-			}()
-			underWay.Add(1)
-			reading.Go(func() {
-				stream := lab.NewStream(0)
-				_, err := io.CopyN(stream, end, int64(512*KiB))
-				if underWay.Done(); err == nil {
-					_, err = io.CopyN(stream, end, int64(size-stream.Offset()))
-				}
-				if w.Log(outcome(err)); err != nil && outcome(err) != "blocks" {
-					w.Errorf("after %d bytes: %v", stream.Offset(), err)
-				}
-			})
+		for _, got := range w.duplex(app, peer, 15*time.Second, goRound) {
+			if w.Log(got); got != "ok" && got != "blocks" {
+				t.Errorf("a reader met %s", got)
+			}
 		}
-		underWay.Wait()
-		w.leaveBySecondUplink("add")
-		answerBySecondUplink(w)
-		reading.Wait()
 		p.wantCarried(256*KiB, 256*KiB)
 		p.Kill() // a stop would wait for bytes that it cannot know to be delivered
 	})

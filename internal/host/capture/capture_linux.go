@@ -12,6 +12,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/longhaul-proxy/longhaul/internal/host/tun"
+	"github.com/longhaul-proxy/longhaul/stack"
 )
 
 // Config says where and how to capture.
@@ -52,6 +53,11 @@ type Capture struct {
 	paced bool
 	// awaitsRoute is set while a flow's interface is down, and no other leads to its peer.
 	awaitsRoute bool
+	// pursuits holds, by index, the other interfaces to which flows have moved.
+	pursuits map[int]*pursuit
+
+	// missing holds the flows that are to be looked for.
+	missing chan stack.FlowID
 
 	prefixMu sync.Mutex
 	prefixes map[listedPrefix]struct{}
@@ -60,7 +66,10 @@ type Capture struct {
 // Open attaches the hooks, which capture nothing until SetPrefixes. After an
 // error nothing is left behind.
 func Open(config Config) (*Capture, error) {
-	c := &Capture{queues: max(config.Queues, 1), prefixes: map[listedPrefix]struct{}{}}
+	c := &Capture{
+		queues: max(config.Queues, 1), prefixes: map[listedPrefix]struct{}{},
+		pursuits: map[int]*pursuit{}, missing: make(chan stack.FlowID, mostMissing),
+	}
 	if err := c.open(config); err != nil {
 		return nil, errors.Join(err, c.Close())
 	}
@@ -166,6 +175,9 @@ func (c *Capture) Close() error {
 	var errs []error
 	for _, u := range c.uplinks {
 		errs = append(errs, c.vacate(u))
+	}
+	for _, p := range c.pursuits {
+		errs = append(errs, c.endPursuit(p))
 	}
 	errs = append(errs, closers(c.owned).Close())
 	c.uplinks, c.devices, c.owned = nil, nil, nil

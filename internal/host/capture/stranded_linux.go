@@ -68,12 +68,17 @@ func (c *Capture) openWay(to netip.Addr) netlink.Link {
 	if err != nil {
 		return nil
 	}
-	if found, err := surveyLink(link); err != nil || found.obstacle != nil {
-		return nil
-	}
-	settings := linkSettings(link, link.Attrs().Index)
-	if err := c.objects.Interfaces.Update(settings.WanIfindex, &settings, ebpf.UpdateNoExist); err != nil && !errors.Is(err, ebpf.ErrKeyExist) {
+	if found, err := surveyLink(link); err != nil || found.obstacle != nil || c.allowSending(link) != nil {
 		return nil
 	}
 	return link
+}
+
+// allowSending lets the proxy's packets cross an interface that may have none of our hooks.
+func (c *Capture) allowSending(link netlink.Link) error {
+	settings := linkSettings(link, link.Attrs().Index)
+	if err := c.objects.Interfaces.Update(settings.WanIfindex, &settings, ebpf.UpdateNoExist); !errors.Is(err, ebpf.ErrKeyExist) {
+		return err
+	}
+	return nil
 }

@@ -22,6 +22,14 @@ type Obstacle struct {
 	Cause, Remedy string
 }
 
+// asError returns nil for no obstacle.
+func (o *Obstacle) asError() error {
+	if o == nil {
+		return nil
+	}
+	return errors.New(o.Cause)
+}
+
 // linkTypes are those, as ip(8) names them, whose frames the tc programs can make.
 var linkTypes = []string{"ether", "none", "void", "ppp", "ipip", "tunnel6", "sit", "gre", "gre6", "rawip"}
 

@@ -70,7 +70,8 @@ type tcInterface struct {
 	Obstructed          bool
 	Decrypts            bool
 	OffersFirst         bool
-	_                   [3]byte
+	Pursued             bool
+	_                   [2]byte
 }
 
 type tcLease struct {

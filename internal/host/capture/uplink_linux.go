@@ -32,6 +32,8 @@ type uplink struct {
 	station *station
 	// down is set while it is gone too.
 	down bool
+	// pursued is set if it was not configured, and is hooked only for flows that moved to it.
+	pursued bool
 	// ports holds, by index, the ports of a bridge whose arrivals are taken beneath it.
 	ports map[int]*port
 }
@@ -159,7 +161,7 @@ func (c *Capture) tendPort(u *uplink, link netlink.Link) (restored bool, err err
 func (c *Capture) putSettings(u *uplink, link netlink.Link, found survey, incomplete bool) error {
 	settingsOf := func(l netlink.Link) tcInterface {
 		settings := linkSettings(l, u.index)
-		settings.Obstructed = u.Obstacle != nil || incomplete
+		settings.Obstructed, settings.Pursued = u.Obstacle != nil || incomplete, u.pursued
 		return settings
 	}
 	var errs []error

@@ -329,6 +329,8 @@ static __always_inline int capture(struct __sk_buff *skb, enum post post)
 
 	path = bpf_map_lookup_elem(&flows, &s->packet.key);
 	if (!path) {
+		if (interface->pursued)
+			return PASS;
 		if (kind == SYN || kind == SYN_ACK)
 			return unclaimed(skb, s, interface, post, kind, device);
 		if (kind == SEGMENT && !taken_beneath)

@@ -36,6 +36,8 @@ struct interface {
 	bool decrypts;
 	// offers_first is set if no other BPF program is on the egress hook.
 	bool offers_first;
+	// pursued is set on an interface that is hooked only for flows that moved to it.
+	bool pursued;
 };
 
 struct {
