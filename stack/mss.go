@@ -2,6 +2,7 @@ package stack
 
 import (
 	"cmp"
+	"net/netip"
 	"time"
 
 	"gvisor.dev/gvisor/pkg/tcpip/header"
@@ -72,7 +73,27 @@ type writerMSS struct {
 	// mss is zero until it is known.
 	mss int
 	// The latest run of full segments has had this size.
-	size, run int
+	size int
+	run  int32
+	// largest is the most payload that any segment has had.
+	largest int32
+}
+
+// segmentSize returns that in which to cut a burst for the end. Until the application has
+// shown its MSS, its small writes are merged only into what any route carries, or has.
+func (l *leg) segmentSize(mss cc.Bytes) cc.Bytes {
+	if l.side == LAN || l.writerMSS.mss != 0 {
+		return mss
+	}
+	addr := l.conn.ID.Local.Addr()
+	return min(mss, max(l.payloadWithin(minMTU(addr)-wire.HeaderSize(addr)), cc.Bytes(l.writerMSS.largest)))
+}
+
+func minMTU(addr netip.Addr) int {
+	if addr.Is4() {
+		return minMTU4
+	}
+	return minMTU6
 }
 
 // followWriter takes new data from the application, and sends no larger segments than it does.
@@ -86,6 +107,7 @@ func (l *leg) followWriter(p *wire.Packet) {
 func (w *writerMSS) observe(p *wire.Packet) (changed bool) {
 	const proof = 3 // full segments in a row
 	payload := p.SegmentSize()
+	w.largest = max(w.largest, int32(payload))
 	if payload < minMTU4-wire.HeaderSize(p.Src.Addr())-wire.TimestampSize {
 		return false
 	}
@@ -97,7 +119,7 @@ func (w *writerMSS) observe(p *wire.Packet) (changed bool) {
 	if size != w.size {
 		w.size, w.run = size, 0
 	}
-	w.run = min(w.run+full, proof)
+	w.run = min(w.run+int32(full), proof)
 	switch {
 	case w.mss == 0: // too small a guess costs little, since the next larger segment mends it
 		changed = w.run > 0
@@ -119,11 +141,7 @@ func (l *leg) tooBig(now cc.Time, p *wire.Packet) {
 		l.engine.dropped[dropUnacceptable]++
 		return
 	}
-	floor := minMTU6
-	if l.conn.ID.Local.Addr().Is4() {
-		floor = minMTU4
-	}
-	if mtu := max(p.MTU, floor); l.pathMTU.mtu == 0 || mtu < l.pathMTU.mtu {
+	if mtu := max(p.MTU, minMTU(l.conn.ID.Local.Addr())); l.pathMTU.mtu == 0 || mtu < l.pathMTU.mtu {
 		l.pathMTU = pathMTU{mtu, now}
 		l.updateMSS()
 	}

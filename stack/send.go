@@ -96,7 +96,7 @@ func (l *leg) sendBurst(now cc.Time, t *sender.Transmission) {
 		l.ack.due = false
 	}
 	seg.ClearSACK()
-	l.engine.frameData(seg, &l.out.queue, cc.Bytes(t.Start), t.Len(), t.MSS)
+	l.engine.frameData(seg, &l.out.queue, cc.Bytes(t.Start), t.Len(), l.segmentSize(t.MSS))
 	if !l.traceBurst(now, t) {
 		l.engine.write(l.side)
 	}

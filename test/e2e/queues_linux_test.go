@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"io"
 	"testing"
 	"time"
 
@@ -78,6 +79,21 @@ func TestLocalQueues(t *testing.T) {
 			w.transfer(c, s, MiB)
 			narrow := largest.Load() <= 1300
 			w.see("%s; narrow: %v", chat(c, s), narrow)
+		}},
+		scenario{name: "a route's MTU binds small writes", slow: true, only: isOutbound, want: "narrow: true", capture: either, run: func(w *world) {
+			w.WAN.SetPath(lab.NewPath(modestRate, 400*ms, 100, 0))
+			c, s := w.connect(tcpOption(unix.TCP_NODELAY, 1))
+			w.ip(w.Near.Edge, fmt.Sprintf("route add %v via %v mtu lock 1300", w.peer.Addr[w.family], w.Near.NextHop[w.family]))
+			largest := w.largest(wireSize)
+			const writes, size = 150, 500
+			for range writes {
+				_, err := c.Write(make([]byte, size))
+				w.check(err)
+				time.Sleep(4 * ms)
+			}
+			_, err := io.ReadFull(s, make([]byte, writes*size))
+			w.check(err)
+			w.see("narrow: %v", largest.Load() <= 1300)
 		}},
 		scenario{name: "a slow path keeps the send buffer small", slow: true, only: isOutbound, want: "small: true", run: func(w *world) {
 			w.WAN.SetPath(lab.NewPath(lab.Mbit/2, 100*ms, 10, 0))
