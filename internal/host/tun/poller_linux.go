@@ -8,15 +8,21 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+	"gvisor.dev/gvisor/pkg/sync"
 )
 
 // Forever is the timeout that never expires.
 const Forever time.Duration = -1
 
-// For alertSpan after a frame, the Go scheduler is not told of waits. Telling it
-// wakes its monitor thread, which costs more than a small packet does; not telling
-// it keeps a processor from other goroutines until it preempts, after about 10 ms.
-const alertSpan = 250 * time.Millisecond
+const (
+	// For alertSpan after a frame, the Go scheduler is not told of waits. Telling it
+	// wakes its monitor thread, which costs more than a small packet does.
+	alertSpan = 250 * time.Millisecond
+	// The scheduler preempts a goroutine that keeps its processor for 10 ms, which takes
+	// a signal and wakes two more threads. So such a wait lasts at most longestUntoldWait,
+	// and we yield after it. Unlike runtime.Gosched, gVisor's Goyield wakes nobody.
+	longestUntoldWait = 9 * time.Millisecond
+)
 
 // Ready says which of a poller's two queues to read.
 type Ready [2]bool
@@ -62,7 +68,8 @@ func (p *Poller) Wait(timeout time.Duration) (Ready, error) {
 
 func (p *Poller) poll(timeout time.Duration) error {
 	if alert := alertSpan - time.Since(p.lastFrame); alert > 0 {
-		if timeout != Forever {
+		defer sync.Goyield()
+		if alert = min(alert, longestUntoldWait); timeout != Forever {
 			alert = min(alert, timeout)
 		}
 		limit := unix.NsecToTimespec(int64(alert))
@@ -87,10 +94,11 @@ func (p *Poller) Interrupt() {
 // Close frees the poller.
 func (p *Poller) Close() error { return unix.Close(p.event) }
 
-// Pause sleeps for at most d, which must be brief: the Go scheduler is not told.
+// Pause sleeps for at most d, and only briefly, since the Go scheduler is not told.
 func Pause(d time.Duration) {
+	defer sync.Goyield()
 	if d > 0 {
-		length := unix.NsecToTimespec(int64(d))
+		length := unix.NsecToTimespec(int64(min(d, longestUntoldWait)))
 		_, _, _ = unix.RawSyscall(unix.SYS_NANOSLEEP, uintptr(unsafe.Pointer(&length)), 0, 0)
 	}
 }
