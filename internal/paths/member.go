@@ -157,7 +157,7 @@ func (m *Member) report(now cc.Time, rtt time.Duration, p progress) cc.Rate {
 				d.fullAt = d.rate
 			}
 			if p.pathLimited {
-				d.recent[0].busy += min(now.Sub(m.deliveredAt), d.span/slotsPerRound) // or one flow could count as two
+				d.noteBusy(max(m.deliveredAt, now.Add(-d.span)), now)
 			}
 			m.deliveredAt, m.fairShare = now, d.fairShare(now)
 		})

@@ -16,6 +16,9 @@ const (
 	// are remembered for all the slots, since their effect takes a round trip to show.
 	slotsPerRound = 4
 	slots         = 7
+	// A flow that sends long bursts reports only twice in a round trip, so the latest
+	// slots lack some of its time.
+	unreported = 2
 	// crowd is the fewest flows that settle at their share when they start together.
 	crowd = 4
 )
@@ -60,6 +63,9 @@ type meter struct {
 	rate    cc.Rate
 	rtt     time.Duration
 	savedAt cc.Time
+	// sustained is the most that two round trips in a row have each carried. Acknowledgments
+	// that a stall has held back can swell one round trip, but only at the cost of the one before.
+	sustained cc.Rate
 	// fullAt is what rate was when a flow last met a queue.
 	fullAt cc.Rate
 	// recent divides round trips of span. It has the current slot first, which ends at slotEnd.
@@ -74,6 +80,8 @@ type slot struct {
 	granted   cc.Rate
 	// busy is the time, summed over the flows, in which only the path held them back.
 	busy time.Duration
+	// rate is that of the round trip which ended with the slot.
+	rate cc.Rate
 }
 
 // samePath is RFC 9959's check of the RTT.
@@ -88,9 +96,11 @@ func (m *meter) advance(now cc.Time, rtt time.Duration) {
 		if n == slots {
 			m.slotEnd, m.span = now, rtt // they are all empty by now
 		}
-		m.save(m.latestRate(), rtt)
+		m.recent[0].rate = m.latestRate()
+		m.save(m.recent[0].rate, rtt)
+		m.sustained = min(max(m.sustained, min(m.recent[0].rate, m.recent[slotsPerRound].rate)), m.rate)
 		copy(m.recent[1:], m.recent[:])
-		m.recent[0], m.slotEnd = slot{}, m.slotEnd.Add(max(m.span/slotsPerRound, 1))
+		m.recent[0], m.slotEnd = slot{}, m.slotEnd.Add(m.slotSpan())
 	}
 }
 
@@ -165,15 +175,26 @@ func (m *meter) grant(now cc.Time) cc.Rate {
 // limit rather than its senders'. Their grants are then all that there is.
 func (m *meter) crowded() bool { return m.starts() >= crowd && m.fullAt >= m.rate*4/5 }
 
-// fairShare divides the saved rate among the flows that were busy in the last whole
-// round trip. It returns zero unless there were several.
+// noteBusy adds a flow's time to the slots in which it lay, so that no flow counts as two.
+func (m *meter) noteBusy(from, to cc.Time) {
+	for i, end := 0, m.slotEnd; i < slots && end > from; i++ {
+		start := end.Add(-m.slotSpan())
+		m.recent[i].busy += max(0, min(end, to).Sub(max(start, from)))
+		end = start
+	}
+}
+
+func (m *meter) slotSpan() time.Duration { return max(m.span/slotsPerRound, 1) }
+
+// fairShare divides the sustained rate among the flows that were busy in the last round
+// trip for which all have reported. It returns zero unless there were several.
 func (m *meter) fairShare(now cc.Time) cc.Rate {
 	var busy time.Duration
-	for _, s := range m.recent[1 : 1+slotsPerRound] {
+	for _, s := range m.recent[unreported : unreported+slotsPerRound] {
 		busy += s.busy
 	}
 	if flows := float64(busy) / float64(m.span); flows >= 1.5 {
-		return m.saved(now) / cc.Rate(flows)
+		return min(m.sustained, m.saved(now)) / cc.Rate(flows)
 	}
 	return 0
 }

@@ -168,6 +168,44 @@ func TestLateMemberDoesNotReportItsPast(t *testing.T) {
 	}
 }
 
+func TestFairShareCountsFlowsThatReportSeldom(t *testing.T) {
+	for _, gap := range []int{1, 20, 50} {
+		var m meter
+		now := carry(&m, epoch, rate)
+		for i := range 310 {
+			now = now.Add(time.Millisecond)
+			m.advance(now, rtt)
+			for flow := range 100 {
+				if (i+flow)%gap == 0 {
+					m.noteBusy(now.Add(-time.Duration(gap)*time.Millisecond), now)
+				}
+			}
+		}
+		if got := m.fairShare(now); got < rate/101 || got > rate/95 {
+			t.Errorf("100 flows that report every %d ms count as %.0f", gap, rate/got)
+		}
+	}
+}
+
+func TestStallDoesNotSwellTheFairShare(t *testing.T) {
+	var m meter
+	now := carry(&m, epoch, rate)
+	for i := range 600 {
+		now = now.Add(time.Millisecond)
+		m.advance(now, rtt)
+		m.recent[0].busy += 2 * time.Millisecond
+		switch {
+		case i == 340:
+			m.recent[0].delivered += rate.Over(41 * time.Millisecond)
+		case i < 300 || i > 340:
+			m.recent[0].delivered += rate.Over(time.Millisecond)
+		}
+		if share := m.fairShare(now); i >= 300 && (share < rate*49/100 || share > rate*51/100) {
+			t.Fatalf("%d ms after the start of a stall, the share is %.0f", i-300, share)
+		}
+	}
+}
+
 func TestFairShareCountsOnlyBusyFlows(t *testing.T) {
 	for busy, want := range map[int]cc.Rate{0: 0, 1: 0, 2: rate / 2, 10: rate / 10} {
 		var m meter
