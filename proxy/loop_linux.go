@@ -41,7 +41,7 @@ func (s *shard) loop(collector *collector) error {
 		case err != nil:
 		case readable != tun.Ready{} || timed && deadline <= now:
 			readable = tun.Ready{true, true}
-		case load.bulk():
+		case load.bulk(patience):
 			tun.Pause(start.Add(load.turn(patience)).Sub(now))
 			readable = tun.Ready{true, true}
 		case timed:

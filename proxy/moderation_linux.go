@@ -14,6 +14,9 @@ const (
 	bulkRate   cc.Rate = 50e6 / 8
 	bulkSpan           = 20 * time.Millisecond
 	moderation         = time.Millisecond
+	// Patient flows get longer turns, at any rate at which one gathers leastGathered:
+	// the data of two ACKs. Past mostGathered, a wake-up is a small part of the cost.
+	leastGathered, mostGathered cc.Bytes = 6000, 4 * cc.MaxBurst
 )
 
 // loadMeter tells bulk traffic from small exchanges, which must not wait.
@@ -31,12 +34,14 @@ func (m *loadMeter) observe(now cc.Time, moved cc.Bytes) {
 	}
 }
 
-func (m *loadMeter) bulk() bool { return m.rate >= bulkRate }
+func (m *loadMeter) bulk(patience time.Duration) bool {
+	return m.rate >= bulkRate || m.rate.Over(patience) >= leastGathered
+}
 
 // turn returns the time from one turn to the next under bulk. It is longer than
-// moderation if the flows have the patience, and no more than a burst gathers.
+// moderation if the flows have the patience.
 func (m *loadMeter) turn(patience time.Duration) time.Duration {
-	mean := max(moderation, min(patience, m.rate.TimeFor(cc.MaxBurst)))
+	mean := max(moderation, min(patience, m.rate.TimeFor(mostGathered)))
 	// At a steady beat every RTT would be rounded up to whole turns, which a
 	// delay-based algorithm takes for a queue.
 	return mean*3/4 + rand.N(mean/2)

@@ -13,19 +13,21 @@ func TestTurnsFollowTheLoadAndThePatience(t *testing.T) {
 		rate           cc.Rate
 		patience, mean time.Duration // zero is no pause
 	}{
-		"small exchanges":        {20 * mbit, 0, 0},
-		"bulk":                   {100 * mbit, 0, ms},
-		"bulk on a long path":    {100 * mbit, 4 * ms, 4 * ms},
-		"a burst gathers sooner": {cc.RateOf(cc.MaxBurst, 2*ms), 4 * ms, 2 * ms},
-		"fast on a long path":    {10_000 * mbit, 4 * ms, ms},
+		"small exchanges":       {20 * mbit, 0, 0},
+		"bulk":                  {100 * mbit, 0, ms},
+		"bulk on a long path":   {100 * mbit, 4 * ms, 4 * ms},
+		"slow on a long path":   {20 * mbit, 4 * ms, 4 * ms},
+		"too slow to gather":    {5 * mbit, 4 * ms, 0},
+		"enough gathers sooner": {cc.RateOf(4*cc.MaxBurst, 2*ms), 4 * ms, 2 * ms},
+		"fast on a long path":   {10_000 * mbit, 4 * ms, ms},
 	} {
 		var m loadMeter
 		now := cc.Time(time.Hour)
 		m.observe(now, 0)
 		m.observe(now.Add(bulkSpan), c.rate.Over(bulkSpan))
-		if m.bulk() != (c.mean > 0) {
-			t.Errorf("%s: taken for bulk: %t", name, m.bulk())
-		} else if m.bulk() {
+		if m.bulk(c.patience) != (c.mean > 0) {
+			t.Errorf("%s: taken for bulk: %t", name, m.bulk(c.patience))
+		} else if m.bulk(c.patience) {
 			least, most := time.Hour, time.Duration(0)
 			for range 1000 {
 				turn := m.turn(c.patience)
@@ -35,7 +37,7 @@ func TestTurnsFollowTheLoadAndThePatience(t *testing.T) {
 				t.Errorf("%s: turns of %v to %v, want a quarter either side of %v", name, least, most, c.mean)
 			}
 		}
-		if m.observe(now.Add(time.Minute), c.rate.Over(bulkSpan)+100); m.bulk() {
+		if m.observe(now.Add(time.Minute), c.rate.Over(bulkSpan)+100); m.bulk(c.patience) {
 			t.Errorf("%s: the first packet after a lull waits", name)
 		}
 	}

@@ -21,7 +21,9 @@ const (
 	// On a busy host a burst may have crowdedSegments, which any path must take as an
 	// initial window (RFC 9002, 7.7), if the window holds burstsPerWindow of them.
 	crowdedSegments, burstsPerWindow = 10, 4
-	// It may be larger still while the flow loses no more than one byte in sentPerLost.
+	// Such a flow may be served late by one part in crowdedTurnsPerRTT of its round trip.
+	crowdedTurnsPerRTT = 40
+	// A burst may be larger still while the flow loses no more than one byte in sentPerLost.
 	// A loss is forgotten after lossMemory windows, so that startup's do not count for long.
 	sentPerLost, lossMemory = 50, 8
 )
@@ -97,7 +99,14 @@ func (s *Sender) SetHostRate(rate cc.Rate) { s.pacer.hostRate = rate }
 // Patience returns how late its acknowledgments and deadlines may be served at no
 // cost. It is zero unless the path is long, with a queue to match.
 func (s *Sender) Patience() time.Duration {
-	span := min(s.rtt.least()/burstsPerRTT, s.pacer.deepestQueue/burstsPerQueue, longestBurst)
+	// A flow whose bursts are far apart in any case can wait longer.
+	return s.gatheringTime(max(s.rtt.least()/burstsPerRTT, min(s.rtt.least()/crowdedTurnsPerRTT, s.pacer.stretch)))
+}
+
+// gatheringTime returns as much of wanted as the path's queue allows data to be bunched
+// by, or zero if that is no more than a usual burst.
+func (s *Sender) gatheringTime(wanted time.Duration) time.Duration {
+	span := min(wanted, s.pacer.deepestQueue/burstsPerQueue, longestBurst)
 	if span <= time.Millisecond || s.pacer.cap != nil {
 		return 0
 	}
@@ -132,7 +141,7 @@ func (s *Sender) quantum(now cc.Time, rate cc.Rate, window cc.Bytes) cc.Bytes {
 	}
 	usual := cc.SendQuantum(rate, mss)
 	crowded := min(cc.SendQuantum(p.hostRate, mss), s.crowdedBurst())
-	size := max(usual, min(max(crowded, rate.Over(s.Patience())), window/burstsPerWindow, cc.MaxBurst))
+	size := max(usual, min(max(crowded, rate.Over(s.gatheringTime(s.rtt.least()/burstsPerRTT))), window/burstsPerWindow, cc.MaxBurst))
 	p.stretch = rate.TimeFor(size - usual)
 	return size
 }

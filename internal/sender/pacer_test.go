@@ -252,6 +252,16 @@ func TestBurstsGrowOnALongPathThatHasShownAQueue(t *testing.T) {
 	}
 }
 
+func TestFlowThatSendsSeldomIsMorePatient(t *testing.T) {
+	for queue, want := range map[time.Duration]time.Duration{100 * ms: 3 * ms, 8 * ms: 2 * ms, 0: 0} {
+		f := paced(t, 1000, perMillisecond(0.5), func(config *Config) { config.RTT = 120 * ms })
+		f.rtt.smoothed += queue
+		f.SetHostRate(perMillisecond(1000))
+		f.send(100)
+		equal(t, "the patience", f.Patience(), want)
+	}
+}
+
 func TestLongStallIsMadeGoodAtTwiceTheRate(t *testing.T) {
 	for name, c := range map[string]struct{ queue, stall, madeGood time.Duration }{
 		"a deep queue":    {60 * ms, 20 * ms, 20 * ms},
