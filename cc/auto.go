@@ -145,6 +145,15 @@ func (a *auto) pressOn(ack *Ack, cwnd Bytes) {
 	}
 }
 
+// OnLoss lets one loss in a queue end the Startup of one among several flows. Its window
+// is small, so it would overflow the queue for rounds before it had lost as often as bbr asks.
+func (a *auto) OnLoss(l Loss) {
+	if a.state == bbrStartup && a.fairShare > 0 && a.path.showsQueue(l.SmoothedRTT) {
+		a.lossRound.lossEvents = max(a.lossRound.lossEvents, bbrStartupFullLossCnt)
+	}
+	a.bbr.OnLoss(l)
+}
+
 // liftLongterm keeps inflightLongterm from holding the flow below its rate. A burst
 // can overflow a very short buffer before the path is full.
 func (a *auto) liftLongterm(f *Flow) {
