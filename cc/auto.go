@@ -77,6 +77,7 @@ type auto struct {
 	route  autoRoute
 	trial  autoTrial
 	rival  autoRival
+	room   autoRoom
 }
 
 // autoLook gathers ACKs for one decision.
@@ -151,6 +152,7 @@ func (a *auto) OnLoss(l Loss) {
 	if a.state == bbrStartup && a.fairShare > 0 && a.path.showsQueue(l.SmoothedRTT) {
 		a.lossRound.lossEvents = max(a.lossRound.lossEvents, bbrStartupFullLossCnt)
 	}
+	a.room.noteLoss(l.Now)
 	a.bbr.OnLoss(l)
 }
 

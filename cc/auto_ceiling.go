@@ -36,6 +36,7 @@ func (a *auto) endLook(ack *Ack, span time.Duration) {
 	a.delivery += (RateOf(ack.Delivered-l.delivered, span) - a.delivery) / 4
 	a.peak = max(a.peak*Rate(1-min(span.Seconds()/autoPeakMemory.Seconds(), 1)), a.path.maxBW())
 	a.lossTolerance = autoLossTolerance + autoLuck/math.Sqrt(max(ack.segments(a.bdp(&ack.Flow)), initialWindow))
+	a.tendRoom(ack, span)
 	if a.drain = 0; a.isSteady(&ack.Sample) {
 		a.moveCeiling(ack, min(span, a.path.minRTT))
 	} else if l.leastRTT > a.path.minRTT+a.slack(&ack.Flow) {
@@ -172,11 +173,15 @@ func (a *auto) State() State {
 	if r := &a.rival.state; a.rival.bloated && a.state.isProbeBW() {
 		s.Window, s.PacingRate = max(s.Window, r.Window), max(s.PacingRate, r.PacingRate)
 	}
+	leavesRoom := a.room.state != roomWatching && a.state.isProbeBW() && a.room.limit < s.PacingRate
+	if leavesRoom {
+		s.PacingRate = a.room.limit
+	}
 	switch {
 	case a.trial.slowed:
 		s.PacingRate, s.Phase = s.PacingRate*(1-autoMaxChange), "give-way"
 	case !a.state.isProbeBW() || s.PacingRate >= autoNoticeable*a.due():
-	case a.ceiling > 0 && limit > a.floor() && limit == s.PacingRate:
+	case leavesRoom, a.ceiling > 0 && limit > a.floor() && limit == s.PacingRate:
 		s.Phase = "give-way"
 	case a.ceiling == 0 || s.PacingRate <= a.floor():
 		s.Phase = "compete"

@@ -1,0 +1,50 @@
+package cc_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/longhaul-proxy/longhaul/internal/sim"
+	"github.com/longhaul-proxy/longhaul/internal/sim/link"
+)
+
+// shallow is a link whose buffer holds 2 ms, too little for its delay to show.
+var shallow = link.Config{Rate: 100 * mbit, Queue: 16}
+
+const shallowRTT = 40 * time.Millisecond
+
+func TestAutoLeavesCubicRoomInAShallowBuffer(t *testing.T) {
+	for seed := range uint64(3) {
+		cubic := jittery("cubic", shallowRTT)
+		cubic.Start = 5 * time.Second
+		r := simulateSeed(t, seed, 90*time.Second, 30*time.Second, shallow, jittery("auto", shallowRTT), cubic)
+		wantAtLeast(t, "cubic's Mbit/s", r.Flows[1].Goodput/mbit, 25)
+		wantAtLeast(t, "auto's Mbit/s", r.Flows[0].Goodput/mbit, 50)
+	}
+}
+
+func TestAutoTakesBackRoomThatNobodyUses(t *testing.T) {
+	cubic := jittery("cubic", shallowRTT)
+	cubic.Transfers = []sim.Transfer{{Pause: 2 * time.Second, Size: 60 << 20}}
+	r := simulate(t, 90*time.Second, 60*time.Second, shallow, jittery("auto", shallowRTT), cubic)
+	wantAtMost(t, "what cubic still sent", r.Flows[1].Delivered, 0)
+	wantAtLeast(t, "utilization", r.Links[0].Utilization, 0.96)
+}
+
+func TestAutoLeavesNoRoomForRandomLoss(t *testing.T) {
+	for _, loss := range []float64{1e-4, 1e-3, 3e-3, 1e-2} {
+		lossy := shallow
+		lossy.Loss = loss
+		r := simulate(t, time.Minute, 2*time.Second, lossy, jittery("auto", shallowRTT))
+		wantAtLeast(t, "utilization", r.Links[0].Utilization, 0.95)
+	}
+}
+
+// Each takes the other for a neighbour that wants room, and they must not both leave it.
+func TestAutoFlowsOfTwoHostsFillAShallowLink(t *testing.T) {
+	early, late := jittery("auto", shallowRTT), jittery("auto", shallowRTT)
+	late.Start = 5 * time.Second
+	r := simulate(t, 90*time.Second, 20*time.Second, shallow, early, late)
+	wantAtLeast(t, "utilization", r.Links[0].Utilization, 0.95)
+	wantAtLeast(t, "Jain's index", r.Jain, 0.9)
+}
