@@ -139,9 +139,7 @@ func autoShare(s *sheet) error {
 			starved[name] = theirs.below(0.25)
 			t.Add(group.name, len(theirs), name, percent(theirs.least()), percent(theirs.median()), starved[name], percent(ours.median()))
 		}
-		if group.name != "shorter" {
-			s.check(2*starved["auto"] < starved["bbr"], "where a queue can show, auto leaves CUBIC under a quarter less than half as often as bbr does")
-		}
+		s.check(2*starved["auto"] < starved["bbr"], "auto leaves CUBIC under a quarter less than half as often as bbr does (queue: %s)", group.name)
 	}
 	s.table(t, "A CUBIC flow's share of random paths without loss, from 30 s to 90 s:")
 	return nil
