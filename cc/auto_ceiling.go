@@ -22,6 +22,7 @@ func (a *auto) watchQueue(ack *Ack) {
 	}
 	if a.trial.began != 0 {
 		a.continueTrial(&ack.Flow)
+		a.room.losses = 0 // the segments that they were among are not counted either
 	} else {
 		a.endLook(ack, span)
 	}

@@ -11,14 +11,16 @@ import (
 // to fill it, and then takes it back slowly. If that overflows the buffer, somebody has
 // moved in, and is left more. If not, the flow has the link to itself for a while.
 
-// autoRoomParts are the parts of its rate that a flow leaves, step by step. The last is a
-// quarter of the link after CUBIC's sawtooth and the losses that bursts cause.
+// autoRoomParts are the parts of its rate that a flow leaves, step by step. CUBIC cannot
+// keep its room full, so it takes the last for it to have a quarter of the link.
 var autoRoomParts = [...]float64{0.05, 0.15, 0.4}
 
 const (
-	// An overflow is autoOverflowLosses more than chance accounts for. Losses that are found
-	// at one instant count once. Chance is one in four rounds, or in autoChanceSegments.
-	autoOverflowLosses, autoChanceSegments = 3, 1000
+	autoLastStep = len(autoRoomParts) - 1
+
+	// Chance explains one loss in every autoChanceSegments, and one more in every
+	// autoChanceRounds. autoOverflowLosses beyond that are an overflow.
+	autoChanceSegments, autoChanceRounds, autoOverflowLosses = 1000, 4, 3
 	// A round counts as at least autoRoomRound. On a shorter path, CUBIC would give up its room
 	// after losses too few to notice.
 	autoRoomRound = 50 * time.Millisecond
@@ -28,161 +30,137 @@ const (
 	// not use the room. The finding holds for autoTestLifetime.
 	autoTestSegments, autoTestPace = 3000, 0.7
 	autoTestTime, autoTestLifetime = time.Second, time.Minute
-
-	// A rate is level once a span has carried at most autoLevel times the one before.
-	// A span has autoSpanRounds, and lasts at least autoShortestSpan.
-	autoLevel        = 1.02
-	autoSpanRounds   = 8
-	autoShortestSpan = time.Second
+	// In the last step, autoLossySpans in a row have the same meaning.
+	autoLossySpans = 4
 
 	// Room is left for autoRoomPatience times what CUBIC needs to fill it.
 	autoRoomPatience = 1.5
-	// It is taken back by autoReclaimStep in a round, and was unwanted if all but autoRoomKept of it comes back.
+	// Each round takes autoReclaimStep back. Nobody wanted the room if all but autoRoomKept of it comes back.
 	autoReclaimStep, autoRoomKept = 0.01, 0.25
-	// Each time that nobody wanted it, the rest before the next offer doubles, up to autoRestDoublings times.
+	// The rest before the next offer then doubles, up to autoRestDoublings times.
 	autoRestDoublings = 2
 )
 
 type autoRoomState int
 
 const (
-	roomWatching   autoRoomState = iota // for an overflow, once the time is past until
-	roomTesting                         // its looks count from until on
-	roomLeft                            // up to until
-	roomReclaiming                      // at most up to until
+	roomWatching autoRoomState = iota
+	roomTesting
+	roomLeft
+	roomReclaiming
 )
 
 type autoRoom struct {
 	state autoRoomState
-	until Time
-	// limit bounds the pacing rate, except while watching. full is the rate before room was left.
-	limit, full Rate
+	// since is when the state began.
+	since Time
+	// limit bounds the pacing rate, except while watching.
+	limit Rate
+	// full is the rate that the flow had at offeredAt, before it left any room.
+	full      Rate
+	offeredAt Time
 	// step indexes autoRoomParts, and unwanted counts the offers in a row that nobody took.
 	step, unwanted int
+	// rest is for how long it only watches.
+	rest time.Duration
 	// testedAt is when a test last found no random loss.
 	testedAt Time
 
 	// losses are those of this look, of which the latest was at lostAt.
 	losses int
 	lostAt Time
-	// excess is how many more there have lately been than chance accounts for.
+	// excess is how many more there have lately been than chance explains.
 	excess float64
-	// seen counts over the current state. While reclaiming, it keeps the count of the one before.
+	// seen counts over the current state. While reclaiming, it still has the count of roomLeft.
 	seen autoLossCount
 
-	level autoLevelMeter
+	level  autoLevelMeter
+	streak autoLossStreak
 }
 
-type autoLossCount struct{ losses, segments float64 }
-
-func (c *autoLossCount) add(more autoLossCount) {
-	c.losses, c.segments = c.losses+more.losses, c.segments+more.segments
-}
-
-// autoLevelMeter tells when the delivery rate has stopped growing.
-type autoLevelMeter struct {
-	// The current span has so far delivered so much. latest and earlier are the rates of those before.
-	elapsed         time.Duration
-	delivered       Bytes
-	latest, earlier Rate
-}
-
-func (m *autoLevelMeter) add(delivered Bytes, took, span time.Duration) {
-	if m.elapsed, m.delivered = m.elapsed+took, m.delivered+delivered; m.elapsed >= span {
-		*m = autoLevelMeter{latest: RateOf(m.delivered, m.elapsed), earlier: m.latest}
-	}
-}
-
-// rate returns zero unless it is level.
-func (m *autoLevelMeter) rate() Rate {
-	if m.latest > m.earlier*autoLevel {
-		return 0
-	}
-	return max(m.latest, m.earlier)
-}
-
+// noteLoss counts losses that are found at one instant as one.
 func (r *autoRoom) noteLoss(now Time) {
 	if now != r.lostAt {
 		r.losses, r.lostAt = r.losses+1, now
 	}
 }
 
-func (a *auto) levelSpan() time.Duration { return max(autoShortestSpan, autoSpanRounds*a.path.minRTT) }
-
-// tendRoom takes a look that took span.
+// tendRoom acts on a finished look, which lasted for span.
 func (a *auto) tendRoom(ack *Ack, span time.Duration) {
-	r, delivered := &a.room, ack.Delivered-a.look.delivered
+	r, f, delivered := &a.room, &ack.Flow, ack.Delivered-a.look.delivered
 	look := autoLossCount{float64(r.losses), ack.segments(delivered)}
 	r.losses = 0
-	// A flow beside others of its host would take them for neighbours, and they it.
-	usable := a.isSteady(&ack.Sample) && a.ceiling > 0 && a.fairShare == 0
-	switch r.state {
-	case roomWatching:
-		if !usable {
-			r.excess = 0
-			return
-		}
-		r.seen.add(look)
-		r.level.add(delivered, span, a.levelSpan())
-		// A flow that has sped up since its last offer may have done so at a neighbour's cost.
-		rested := ack.Now >= r.until || r.unwanted > 0 && r.level.rate() > r.full*Rate(1+autoRoomParts[0])
-		if rested && a.overflows(ack, look.losses-look.segments/autoChanceSegments, span) {
-			a.offerRoom(&ack.Flow)
-		}
-	case roomTesting:
-		if a.look.began >= r.until {
-			r.seen.add(look)
-			a.continueTest(&ack.Flow)
-		}
-	case roomLeft:
-		r.seen.add(look)
-		if ack.Now >= r.until {
-			r.state, r.until = roomReclaiming, r.until.Add(autoSpanRounds*a.levelSpan())
-		}
-	case roomReclaiming:
-		chance := min(2*r.seen.losses/max(r.seen.segments, 1), 1.0/autoChanceSegments)
-		switch {
-		case a.delivery >= r.full*Rate(1-autoRoomParts[r.step]*autoRoomKept) || ack.Now >= r.until || !usable:
-			a.takeRoomBack(&ack.Flow)
-		case a.overflows(ack, look.losses-chance*look.segments, span):
-			r.unwanted = 0
-			a.leaveRoom(&ack.Flow, min(r.step+1, len(autoRoomParts)-1))
-		default:
-			// It stays near what gets through, or it would have no hold once the flow sped up.
-			risen := r.limit * Rate(1+autoReclaimStep*a.roomRounds(span))
-			r.limit = max(r.limit, min(risen, a.delivery/autoNoticeable))
-		}
+	// Flows of one host would take each other for neighbours. In a deep queue CUBIC needs no help.
+	if a.fairShare > 0 || a.competing() {
+		*r = autoRoom{}
+		return
 	}
+	steady := a.isSteady(&ack.Sample) && a.ceiling > 0
+	switch {
+	case r.state == roomLeft:
+		a.holdRoom(f, look, span)
+	case !steady && r.state != roomWatching:
+		a.takeRoomBack(f)
+	case !steady:
+		r.excess = 0
+	case r.state == roomWatching:
+		r.seen.add(look)
+		r.level.add(delivered, span, a.path.minRTT)
+		if a.hasRested(f) && a.overflows(f, look.losses-look.segments/autoChanceSegments, span) {
+			a.offerRoom(f)
+		}
+	case r.state == roomReclaiming:
+		a.reclaimRoom(f, look, span)
+	case a.look.began.Sub(r.since) >= a.lossLag():
+		r.seen.add(look)
+		a.continueTest(f)
+	}
+}
+
+// lossLag is for how long the losses of a higher rate still come in.
+func (a *auto) lossLag() time.Duration { return a.drainTime() * 3 / 2 }
+
+// hasRested cuts the rest short for a flow that has sped up since its last offer. It may
+// have done so at a neighbour's cost.
+func (a *auto) hasRested(f *Flow) bool {
+	r := &a.room
+	return f.Now.Sub(r.since) >= r.rest || r.unwanted > 0 && r.level.rate() > r.full*Rate(1+autoRoomParts[0])
 }
 
 // overflows adds a look's losses beyond chance, and reports whether they show that a buffer
 // has overflowed which is not deep.
-func (a *auto) overflows(ack *Ack, losses float64, span time.Duration) bool {
+func (a *auto) overflows(f *Flow, losses float64, span time.Duration) bool {
 	r := &a.room
-	r.excess = max(0, r.excess+losses-a.roomRounds(span)/4)
+	r.excess = max(0, r.excess+losses-a.roomRounds(span)/autoChanceRounds)
 	if r.excess < autoOverflowLosses {
 		return false
 	}
 	r.excess = 0
-	return a.look.leastRTT <= a.deepRTT(&ack.Flow)
+	return a.look.leastRTT <= a.deepRTT(f)
 }
 
 // offerRoom answers an overflow, unless the flow is still speeding up.
 func (a *auto) offerRoom(f *Flow) {
 	r := &a.room
-	switch r.full = r.level.rate(); {
-	case a.delivery > r.full*Rate(1+autoRoomParts[0]):
-	case r.seen.losses > a.cripplingLoss(f)*r.seen.segments && (r.testedAt == 0 || f.Now.Sub(r.testedAt) > autoTestLifetime):
-		// The losses of the old rate come in for a round trip more.
-		r.state, r.until = roomTesting, f.Now.Add(a.drainTime()*3/2)
-		r.limit, r.seen = r.full*autoTestPace, autoLossCount{}
-	default:
-		a.leaveRoom(f, 0)
+	if a.delivery > r.level.rate()*Rate(1+autoRoomParts[0]) {
+		return
 	}
+	r.full, r.offeredAt, r.step = r.level.rate(), f.Now, 0
+	a.leaveRoom(f, r.testedAt == 0 || f.Now.Sub(r.testedAt) > autoTestLifetime)
+}
+
+// leaveRoom begins the current step. If mayTest is set and losses have been heavy, a test comes first.
+func (a *auto) leaveRoom(f *Flow, mayTest bool) {
+	r := &a.room
+	r.state, r.limit = roomLeft, r.full*Rate(1-autoRoomParts[r.step])
+	if mayTest && r.seen.rate() > a.cripplingLoss(f) {
+		r.state, r.limit = roomTesting, r.full*autoTestPace
+	}
+	r.since, r.seen = f.Now, autoLossCount{}
 }
 
 // cripplingLoss is the loss rate at which Reno's window of √(1.5/p) segments is a quarter
-// of the path. On a large one it is the least rate that a test can tell from none.
+// of the path. On a large path it is the least rate that a test can tell from none.
 func (a *auto) cripplingLoss(f *Flow) float64 {
 	quarter := f.segments(a.room.full.Over(a.path.minRTT)) / 4
 	return max(min(1.5/(quarter*quarter), autoLossTolerance/4), 2.0/autoTestSegments)
@@ -190,28 +168,67 @@ func (a *auto) cripplingLoss(f *Flow) float64 {
 
 func (a *auto) continueTest(f *Flow) {
 	r := &a.room
-	over := r.seen.segments >= autoTestSegments || f.Now.Sub(r.until) >= autoTestTime
-	switch bearable := a.cripplingLoss(f); {
-	case r.seen.losses >= bearable*max(r.seen.segments, autoTestSegments), over && r.seen.losses > bearable*r.seen.segments:
-		r.state, r.until, r.unwanted = roomWatching, f.Now.Add(autoTestLifetime), 0
+	over := r.seen.segments >= autoTestSegments || f.Now.Sub(r.since) >= a.lossLag()+autoTestTime
+	switch crippling := a.cripplingLoss(f); {
+	case r.seen.losses >= crippling*autoTestSegments, over && r.seen.rate() > crippling:
+		a.refuseRoom(f)
 	case over:
 		r.testedAt = f.Now
-		a.leaveRoom(f, 0)
+		a.leaveRoom(f, false)
 	}
 }
 
-func (a *auto) leaveRoom(f *Flow, step int) {
+// holdRoom waits for a neighbour to fill it. The last step is slower than a test, so it
+// serves as one. A neighbour's overflows come in clumps, where random losses go on and on.
+func (a *auto) holdRoom(f *Flow, look autoLossCount, span time.Duration) {
 	r := &a.room
-	r.state, r.until = roomLeft, f.Now.Add(a.roomTime(f, step))
-	r.step, r.limit, r.seen = step, r.full*Rate(1-autoRoomParts[step]), autoLossCount{}
+	r.seen.add(look)
+	if r.step == autoLastStep {
+		r.streak.add(look, span, autoLevelSpan(a.path.minRTT), a.cripplingLoss(f))
+	}
+	switch {
+	case r.streak.spans >= autoLossySpans:
+		a.refuseRoom(f)
+	case f.Now.Sub(r.since) >= a.roomTime(f, r.step):
+		r.state, r.since = roomReclaiming, f.Now
+	}
 }
 
+func (a *auto) reclaimRoom(f *Flow, look autoLossCount, span time.Duration) {
+	r := &a.room
+	regained := a.delivery >= r.full*Rate(1-autoRoomParts[r.step]*autoRoomKept)
+	// The path may have changed, so that the old rate is out of reach, or too modest.
+	outdated := a.roomRounds(f.Now.Sub(r.since)) > 1/autoReclaimStep || f.Now.Sub(r.offeredAt) > autoPeakMemory
+	chance := 2 * min(r.seen.rate(), a.cripplingLoss(f))
+	switch {
+	case regained || outdated:
+		a.takeRoomBack(f)
+	case a.overflows(f, look.losses-chance*look.segments, span):
+		r.step, r.unwanted = min(r.step+1, autoLastStep), 0
+		a.leaveRoom(f, r.step < autoLastStep)
+	default:
+		// The limit stays near what gets through. Far above that, it would not slow a sudden rise.
+		risen := r.limit * Rate(1+autoReclaimStep*a.roomRounds(span))
+		r.limit = max(r.limit, min(risen, a.delivery/autoNoticeable))
+	}
+}
+
+// takeRoomBack ends an offer that nobody has taken.
 func (a *auto) takeRoomBack(f *Flow) {
 	r := &a.room
 	r.unwanted = min(r.unwanted+1, autoRestDoublings)
-	rest := max(a.roomTime(f, 0), 2*a.levelSpan()) << r.unwanted
-	r.state, r.until = roomWatching, f.Now.Add(rest)
-	r.level, r.seen = autoLevelMeter{}, autoLossCount{}
+	r.watch(f.Now, max(a.roomTime(f, 0), 2*autoLevelSpan(a.path.minRTT))<<r.unwanted)
+}
+
+// refuseRoom ends an offer because the losses are not ours to prevent.
+func (a *auto) refuseRoom(f *Flow) {
+	a.room.unwanted, a.room.testedAt = 0, 0
+	a.room.watch(f.Now, autoTestLifetime)
+}
+
+func (r *autoRoom) watch(now Time, rest time.Duration) {
+	r.state, r.since, r.rest = roomWatching, now, rest
+	r.level, r.seen, r.streak = autoLevelMeter{}, autoLossCount{}, autoLossStreak{}
 }
 
 // roomTime returns for how long a step's room is left. CUBIC fills it along its curve,

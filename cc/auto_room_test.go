@@ -40,11 +40,20 @@ func TestAutoLeavesNoRoomForRandomLoss(t *testing.T) {
 	}
 }
 
+// CUBIC would bear this loss on so short a path, so the room is offered. It must come back.
+func TestAutoTakesRoomBackThroughRandomLoss(t *testing.T) {
+	for _, l := range []link.Config{{Loss: 0.0015}, {Loss: 0.0025}, {Loss: 0.004}, {Reorder: 0.02}} {
+		l.Rate, l.Queue = 200*mbit, 40
+		r := simulate(t, 30*time.Second, 2*time.Second, l, jittery("auto", 5*time.Millisecond))
+		wantAtLeast(t, "utilization", r.Links[0].Utilization, 0.95)
+	}
+}
+
 // Each takes the other for a neighbour that wants room, and they must not both leave it.
 func TestAutoFlowsOfTwoHostsFillAShallowLink(t *testing.T) {
 	early, late := jittery("auto", shallowRTT), jittery("auto", shallowRTT)
 	late.Start = 5 * time.Second
 	r := simulate(t, 90*time.Second, 20*time.Second, shallow, early, late)
 	wantAtLeast(t, "utilization", r.Links[0].Utilization, 0.95)
-	wantAtLeast(t, "Jain's index", r.Jain, 0.9)
+	wantAtLeast(t, "the latecomer's Mbit/s", r.Flows[1].Goodput/mbit, 25)
 }

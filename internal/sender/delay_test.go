@@ -84,3 +84,17 @@ func TestAutoTakesNoQueueThatGrewInAPauseForARoute(t *testing.T) {
 		t.Errorf("the window grew from %d to %d to fit the delay", window, p.window())
 	}
 }
+
+// Loss that sets in looks like a neighbour's overflow at first.
+func TestAutoFillsAPathOnWhichLossBegins(t *testing.T) {
+	for _, loss := range []float64{0.001, 0.003, 0.01} {
+		for _, rtt := range []time.Duration{10 * ms, 100 * ms} {
+			p := newAutoPath(t, rtt)
+			p.shareOver(20 * time.Second)
+			p.loss = loss
+			if share := p.shareOver(30*time.Second) / (1 - loss); share < 0.95 {
+				t.Errorf("at %v with a loss of %v: %.2f of the link", rtt, loss, share)
+			}
+		}
+	}
+}
