@@ -264,6 +264,31 @@ func TestUrgentPointerIsKept(t *testing.T) {
 	}
 }
 
+// Small writes are merged into segments below the MSS, and each needs a pointer of its own.
+func TestUrgentPointerIsKeptAmongSmallWrites(t *testing.T) {
+	r := newRig(t).connect()
+	shut := r.peer.segment(wire.ACK, 0, 0, nil)
+	shut.Window = 0
+	r.peer.send(shut)
+	for at := 0; at < 1000; at += 100 {
+		seg := r.app.segment(wire.ACK|wire.PSH|wire.URG, at, 0, stream(at, 100))
+		seg.Urgent = uint16(1000 - at)
+		r.app.send(seg)
+	}
+	r.peer.take()
+	r.peer.ack(0)
+	reached := 0
+	for _, p := range r.peer.take() {
+		at, _ := r.peer.offsets(p)
+		if reached += len(p.Payload); len(p.Payload) != p.SegmentSize() || len(p.Payload) > 0 && at+int(p.Urgent) != 1000 {
+			t.Errorf("%d bytes at %d, in segments of %d, have the pointer %d", len(p.Payload), at, p.SegmentSize(), p.Urgent)
+		}
+	}
+	if reached != 1000 {
+		t.Errorf("%d bytes were sent", reached)
+	}
+}
+
 func TestMarkIsEchoedUntilCWR(t *testing.T) {
 	r := newRig(t)
 	r.policy.ECN = true

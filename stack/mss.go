@@ -79,8 +79,9 @@ type writerMSS struct {
 	largest int32
 }
 
-// segmentSize returns that in which to cut a burst for the end. Until the application has
-// shown its MSS, its small writes are merged only into what any route carries, or has.
+// segmentSize returns the size of the segments in a burst. The route's MTU is unknown until
+// the application has shown its MSS. So small writes are merged only up to a size that every
+// route carries, or that the application has used itself.
 func (l *leg) segmentSize(mss cc.Bytes) cc.Bytes {
 	if l.side == LAN || l.writerMSS.mss != 0 {
 		return mss

@@ -56,19 +56,24 @@ func (l *leg) transmit() cc.Time {
 			l.sendProbe(now)
 			continue
 		}
-		// Every segment of a burst would repeat the first one's urgent pointer.
-		for t.Start < l.out.sndUp && t.Len() > t.MSS {
-			first := t
-			first.End, first.FIN, first.Push = t.Start.Add(t.MSS), false, false
-			l.sendBurst(now, &first)
-			t.Start, t.CWR = first.End, false
-		}
-		l.sendBurst(now, &t)
+		l.sendBurst(now, t)
 	}
 	return l.engine.now()
 }
 
-func (l *leg) sendBurst(now cc.Time, t *sender.Transmission) {
+// sendBurst sends urgent data a segment at a time. In one frame, every segment would
+// repeat the first one's urgent pointer.
+func (l *leg) sendBurst(now cc.Time, t sender.Transmission) {
+	for size := l.segmentSize(t.MSS); t.Start < l.out.sndUp && t.Len() > size; {
+		first := t
+		first.End, first.FIN, first.Push = t.Start.Add(size), false, false
+		l.sendFrame(now, &first)
+		t.Start, t.CWR = first.End, false
+	}
+	l.sendFrame(now, &t)
+}
+
+func (l *leg) sendFrame(now cc.Time, t *sender.Transmission) {
 	l.other.read(cc.Bytes(t.End) - l.out.queue.end)
 	seg, ok := l.header(now, wire.ACK, t.Start)
 	if !ok {

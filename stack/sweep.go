@@ -80,7 +80,7 @@ func (l *leg) sweepStep(now cc.Time, end sender.Seq) {
 		burst := sender.Range{Start: s.next, End: min(until, s.next.Add(min(cc.MaxBurst, maxBurstSegments*mss)))}
 		// Its writer repeats a FIN until we acknowledge it.
 		fin := burst.End == end && l.other.in.state == finAcknowledged
-		l.sendBurst(now, &sender.Transmission{Range: burst, MSS: mss, FIN: fin, Retransmission: true})
+		l.sendBurst(now, sender.Transmission{Range: burst, MSS: mss, FIN: fin, Retransmission: true})
 		if s.next = burst.End; fin {
 			s.next++
 		}
