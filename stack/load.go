@@ -56,5 +56,10 @@ func (e *Engine) serveUnderLoad(f *Flow) {
 }
 
 // Patience returns how long frames may be left to gather, without cost to any flow
-// that has lately been active. It is zero unless they all send over long paths.
-func (e *Engine) Patience() time.Duration { return min(e.load.patience[0], e.load.patience[1]) }
+// that has lately been active. It is zero unless there are some, and they all send over long paths.
+func (e *Engine) Patience() time.Duration {
+	if least := min(e.load.patience[0], e.load.patience[1]); least < patienceSpan {
+		return least
+	}
+	return 0
+}

@@ -59,3 +59,14 @@ func TestOneImpatientFlowEndsThePatienceForAWhile(t *testing.T) {
 		t.Error("it has not come back, though that flow is idle")
 	}
 }
+
+func TestNoFlowMeansNoPatience(t *testing.T) {
+	r := newRig(t)
+	for range 3 {
+		r.wait(patienceSpan)
+		r.Serve()
+	}
+	if got := r.Patience(); got != 0 {
+		t.Errorf("it is %v", got)
+	}
+}

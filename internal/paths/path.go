@@ -16,8 +16,8 @@ const (
 	// are remembered for all the slots, since their effect takes a round trip to show.
 	slotsPerRound = 4
 	slots         = 7
-	// A flow that sends long bursts reports only twice in a round trip, so the latest
-	// slots lack some of its time.
+	// A flow that sends long bursts reports only twice in a round trip, so this many
+	// of the latest slots lack some of its time.
 	unreported = 2
 	// crowd is the fewest flows that settle at their share when they start together.
 	crowd = 4

@@ -21,7 +21,8 @@ const (
 	// On a busy host a burst may have crowdedSegments, which any path must take as an
 	// initial window (RFC 9002, 7.7), if the window holds burstsPerWindow of them.
 	crowdedSegments, burstsPerWindow = 10, 4
-	// Such a flow may be served late by one part in crowdedTurnsPerRTT of its round trip.
+	// A flow whose bursts are that far apart may be served late, by up to one part in
+	// crowdedTurnsPerRTT of its round trip.
 	crowdedTurnsPerRTT = 40
 	// A burst may be larger still while the flow loses no more than one byte in sentPerLost.
 	// A loss is forgotten after lossMemory windows, so that startup's do not count for long.
@@ -103,8 +104,8 @@ func (s *Sender) Patience() time.Duration {
 	return s.gatheringTime(max(s.rtt.least()/burstsPerRTT, min(s.rtt.least()/crowdedTurnsPerRTT, s.pacer.stretch)))
 }
 
-// gatheringTime returns as much of wanted as the path's queue allows data to be bunched
-// by, or zero if that is no more than a usual burst.
+// gatheringTime returns for how long data may gather into one burst: wanted, or less if the
+// path's queue is short. It returns zero if a usual burst takes as long.
 func (s *Sender) gatheringTime(wanted time.Duration) time.Duration {
 	span := min(wanted, s.pacer.deepestQueue/burstsPerQueue, longestBurst)
 	if span <= time.Millisecond || s.pacer.cap != nil {
