@@ -3,23 +3,24 @@ package proxy
 import (
 	"go.uber.org/zap"
 
+	"github.com/longhaul-proxy/longhaul/internal/host/capture"
 	"github.com/longhaul-proxy/longhaul/stack"
 )
 
-// pursuit has the flows leave that a route has moved to an interface which is not ours.
-// It is a capture.PursuitObserver.
+// pursuit gives flows back to the kernel when their route has moved to an interface
+// that is not ours. It is a capture.PursuitObserver.
 type pursuit struct{ *Proxy }
 
-func (p pursuit) Hooked(name string) {
-	p.log.Warn("a route has moved split flows to another interface, which is hooked until they have left", zap.String("interface", name))
+func (p pursuit) Hooked() {
 	for _, s := range p.shards {
 		s.updateFlows(func(f *stack.Flow, _ *entry) { f.Resync() })
 	}
 }
 
-func (p pursuit) Found(ids []stack.FlowID) {
-	if len(ids) == 0 {
-		return
+func (p pursuit) Found(on capture.Interface, ids []stack.FlowID) {
+	const news = "a route has moved split flows to another interface, which is hooked until they have left"
+	if p.warnings.due(Obstacle{Interface: on.Name, Cause: news}) {
+		p.log.Warn(news, zap.String("interface", on.Name))
 	}
 	found := make(map[stack.FlowID]bool, len(ids))
 	for _, id := range ids {
@@ -28,6 +29,7 @@ func (p pursuit) Found(ids []stack.FlowID) {
 	for _, s := range p.shards {
 		s.updateFlows(func(f *stack.Flow, _ *entry) {
 			if found[f.ID] {
+				f.SetMTU(on.MTU)
 				f.Leave(stack.LeftDetour)
 			}
 		})

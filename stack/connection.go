@@ -23,8 +23,8 @@ type connection struct {
 	dozing bool
 	// scaleReportedAt is when the owner last heard that the application's scale is too small.
 	scaleReportedAt cc.Time
-	// judgedRetry is the latest retransmission after which reportMissing has looked.
-	judgedRetry cc.Time
+	// reportedAsk is the time of the latest probe or retransmission that was reported as unanswered.
+	reportedAsk cc.Time
 }
 
 // newConnection takes over the queues in starts, unless it fails.
@@ -101,8 +101,8 @@ func (c *connection) serve(now cc.Time) cc.Time {
 		c.noteStalls(now), lan.holdFIN(now), wan.holdFIN(now), wan.transmit(), lan.transmit(),
 		lan.askPosition(now), wan.askPosition(now), lan.sweepOn(now), wan.sweepOn(now),
 	)
-	c.reportMissing()
 	c.refreshRoute(c.engine.now())
+	deadline = earliest(deadline, c.reportMissing(now))
 	for _, l := range c.legs {
 		deadline = earliest(deadline, l.tendInbound(now))
 	}

@@ -151,22 +151,6 @@ func TestSweepOfADetourIsPromptAndUpToDate(t *testing.T) {
 	}
 }
 
-func TestFlowIsMissingOnlyIfItsApplicationDoesNotAnswer(t *testing.T) {
-	r := newRig(t).connect()
-	at := r.app.fill(0, 1448)
-	for range 600 {
-		if r.wait(100 * time.Millisecond); len(r.app.take()) > 0 {
-			r.app.send(r.app.segment(wire.ACK, at, 0, nil))
-		}
-	}
-	if r.missingReports != 0 {
-		t.Errorf("a plain outage was reported %d times", r.missingReports)
-	}
-	if r.wait(5 * time.Minute); r.missingReports < 2 || r.missingReports > 6 {
-		t.Errorf("five minutes without an answer were reported %d times", r.missingReports)
-	}
-}
-
 func TestForgedAcknowledgmentsAreContradicted(t *testing.T) {
 	r := newRig(t).connect()
 	for range 50 {

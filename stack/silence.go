@@ -64,28 +64,6 @@ func (l *leg) askSource(now cc.Time) {
 	}
 }
 
-// Pursuer is an Owner that can find a flow whose packets go round the engine.
-type Pursuer interface {
-	// Missing says that a split flow's application no longer answers. It is said again
-	// while that lasts, and must not block. Call Resync if the packets are brought back.
-	Missing(*Flow)
-}
-
-// reportMissing tells a Pursuer, at each retry, if the application has left the one
-// before unanswered. A sweep is only the last resort. It carries the latest
-// acknowledgment that we know, and an end refuses one that is a window old (RFC 5961, 5).
-func (c *connection) reportMissing() {
-	lan, wan := c.legs[LAN], c.legs[WAN]
-	retriedAt := max(lan.out.retriedAt, wan.out.retriedAt)
-	if retriedAt == c.judgedRetry {
-		return
-	}
-	c.judgedRetry = retriedAt
-	if pursuer, ok := c.engine.config.Owner.(Pursuer); ok && (lan.silent() || wan.silent() && c.keepalive.unanswered(lan)) {
-		pursuer.Missing(c.Flow)
-	}
-}
-
 // unheard reports whether neither end answers us. Either a reset would reach neither, or
 // their packets go round us, and it would break a connection that works.
 func (c *connection) unheard() bool {

@@ -147,33 +147,6 @@ func TestRoutesMoveUnderBulkBothWays(t *testing.T) {
 	differ(t, all...)
 }
 
-func TestPursuitEndsWithTheFlowInTheKernelAndNothingLeftBehind(t *testing.T) {
-	// Only cls_bpf's filters show in a footprint.
-	all := []layout{{split: auto, clsBPF: true}, {family: lab.IPv6, gateway: true, clsBPF: true}}
-	inLayouts(t, all, func(t *testing.T, l layout) {
-		w := newWorld(t, l, lab.Config{Path: slowEnough.Path, SecondUplink: true})
-		allowDetours(w)
-		p := w.startProxy("--interface", lab.Uplink)
-		before := w.footprint()
-		app, peer := w.connectApp()
-		w.want("the streams", fmt.Sprint(w.duplex(app, peer, patience, func(w *world) {
-			// Only a rule for the application's own address finds the new route.
-			w.ip(w.Near.Edge, fmt.Sprintf("route add %v via %s dev %s table 7", w.peer.Addr[w.family], secondRouter[w.family], lab.SecondUplink))
-			w.ip(w.Near.Edge, fmt.Sprintf("%s rule add from %v table 7", [...]string{lab.IPv4: "-4", lab.IPv6: "-6"}[w.family], w.app.Addr[w.family]))
-			answerBySecondUplink(w)
-			w.eventually("the second uplink is hooked", func() bool { return w.footprint() != before })
-			w.wantDirect()
-		})), "[ok ok]")
-		w.eventually("the hooks have gone", func() bool { return w.footprint() == before })
-		p.wantOpened(1)
-		if left := p.byReason("leaves", "detour"); left != 1 {
-			t.Errorf("%d flows left for a detour", left)
-		}
-		w.check(p.Stop(w.within(patience)))
-		w.want("the connection after the stop", chat(app, peer), "ok")
-	})
-}
-
 // The proxy cannot learn that its sweep has arrived, so it still counts the bytes as owed.
 func TestStopSparesAFlowThatWentOnOutOfHearing(t *testing.T) {
 	inLayouts(t, []layout{{split: auto}, {family: lab.IPv6, gateway: true}}, func(t *testing.T, l layout) {

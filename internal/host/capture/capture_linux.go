@@ -87,6 +87,7 @@ func (c *Capture) open(config Config) error {
 			return err
 		}
 		c.owned = append(c.owned, lock)
+		awaitPursuit(link.Attrs().Name)
 		c.uplinks = append(c.uplinks, &uplink{Interface: Interface{Name: link.Attrs().Name}, ports: map[int]*port{}})
 	}
 	if c.mode, err = config.Mode.Settle(); err != nil {
@@ -127,15 +128,22 @@ func (c *Capture) open(config Config) error {
 	return nil
 }
 
-// removeLeftovers removes the filters of a proxy that crashed. They pass
-// everything, but their maps count against the limit on locked memory.
-func removeLeftovers(links []netlink.Link) error {
+// removeLeftovers removes the filters of a proxy that crashed, from our own interfaces and
+// from all that no proxy holds. They pass everything, but their maps count against the
+// limit on locked memory.
+func removeLeftovers(own []netlink.Link) error {
 	var errs []error
-	for _, link := range links {
-		s, _ := surveyLink(link) // a failure here is met again when attaching
-		for _, l := range append(slices.DeleteFunc(s.ports, func(l netlink.Link) bool { return isLocked(l.Attrs().Name) }), link) {
-			hooks := &clsactHooks{index: l.Attrs().Index}
-			errs = append(errs, hooks.remove(ingressFirst), hooks.remove(egressFirst), hooks.remove(egressLast))
+	for _, link := range own {
+		errs = append(errs, (&clsactHooks{index: link.Attrs().Index}).removeAll())
+	}
+	// They may be on a bridge's port, or on an interface that it pursued. Those need not concern us.
+	qdiscs, _ := netlink.QdiscList(nil)
+	for _, q := range qdiscs {
+		if q.Type() != "clsact" {
+			continue
+		}
+		if l, err := netlink.LinkByIndex(q.Attrs().LinkIndex); err == nil && !isLocked(l.Attrs().Name) && !isLocked(pursuitLock+l.Attrs().Name) {
+			_ = (&clsactHooks{index: l.Attrs().Index}).removeAll()
 		}
 	}
 	return errors.Join(errs...)

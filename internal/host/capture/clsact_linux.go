@@ -162,6 +162,10 @@ func (h *clsactHooks) remove(at post) error {
 	return err
 }
 
+func (h *clsactHooks) removeAll() error {
+	return errors.Join(h.remove(ingressFirst), h.remove(egressFirst), h.remove(egressLast))
+}
+
 // Close removes the qdisc, if it is ours and empty.
 func (h *clsactHooks) Close() error {
 	if kind, err := h.qdiscKind(); err != nil || !h.madeQdisc || kind != "clsact" {

@@ -76,7 +76,11 @@ func (c *Capture) Bypasses(addr netip.Addr) (string, bool) {
 	return link.Attrs().Name, true
 }
 
-const lockPrefix = "@longhaul/"
+const (
+	lockPrefix = "@longhaul/"
+	// pursuitLock before an interface's name makes that of the lock which a pursuit holds.
+	pursuitLock = "pursuit/"
+)
 
 // lockInterface keeps a second proxy off an interface. An abstract socket name
 // belongs to the network namespace, as the interface does, and dies with us.

@@ -25,12 +25,14 @@ const (
 	pursuitPatience = 3 * time.Second
 )
 
+var errOtherProxy = errors.New("another longhaul has hooked it")
+
 // PursuitObserver is told how the search for missing flows goes.
 type PursuitObserver interface {
-	// Hooked says that flows which moved to the interface reach the proxy again.
-	Hooked(name string)
+	// Hooked says that another interface is hooked. Flows that moved to it reach the proxy again.
+	Hooked()
 	// Found says that these flows cross such an interface. It is said until they are released.
-	Found([]stack.FlowID)
+	Found(Interface, []stack.FlowID)
 	// Failed says that the interface could not be hooked, or unhooked.
 	Failed(name string, err error)
 }
@@ -38,6 +40,9 @@ type PursuitObserver interface {
 type pursuit struct {
 	uplink
 	lock io.Closer
+	// sought holds the flows that were claimed when it began. If all traffic crosses the
+	// interface, as it does one that is stacked on ours, later flows must not prolong it.
+	sought map[tcFlowKey]bool
 	// neededAt is when a flow was last found on it, or looked for there.
 	neededAt time.Time
 }
@@ -65,45 +70,55 @@ func (c *Capture) Pursue(ctx context.Context, observer PursuitObserver) {
 		case <-ctx.Done():
 			return
 		case id := <-c.missing:
-			for _, link := range c.detoursOf(id) {
-				switch began, err := c.pursueOn(link); {
+			key, path := flowKey(id), tcPath{}
+			if c.objects.Flows.Lookup(key, &path) != nil {
+				continue // it has closed
+			}
+			c.rescue(key, &path)
+			for _, link := range c.detoursOf(id, &path) {
+				switch began, err := c.pursueOn(link, key); {
 				case err != nil:
 					observer.Failed(link.Attrs().Name, err)
 				case began:
 					pursuing = true
-					observer.Hooked(link.Attrs().Name)
+					observer.Hooked()
 				}
 			}
 		case <-review:
-			observer.Found(c.pursuedFlows())
+			for on, ids := range c.pursuedFlows() {
+				observer.Found(on, ids)
+			}
 			review, pursuing = nil, c.reviewPursuits(observer)
 		}
 	}
 }
 
 // detoursOf returns the interfaces, other than ours, that a claimed flow's route now has.
-func (c *Capture) detoursOf(id stack.FlowID) (links []netlink.Link) {
-	var path tcPath
-	if c.objects.Flows.Lookup(flowKey(id), &path) != nil {
-		return nil // it has closed
-	}
-	// A bridge, bond or VRF above the flow's last interface is no other way.
-	var master int
-	if last, err := netlink.LinkByIndex(int(path.Out.Ifindex)); err == nil {
-		master = last.Attrs().MasterIndex
-	}
+func (c *Capture) detoursOf(id stack.FlowID, path *tcPath) (links []netlink.Link) {
+	// A route by a bridge, bond or VRF above the flow's last interface has not moved.
+	above := masters(int(path.Out.Ifindex))
 	for _, index := range routeInterfaces(id, path.Out.Mark) {
-		if index == master || slices.ContainsFunc(c.Interfaces(), func(i Interface) bool { return i.index == index }) {
+		link, err := netlink.LinkByIndex(index)
+		if err != nil || link.Attrs().Flags&net.FlagLoopback != 0 || slices.Contains(above, index) {
 			continue
 		}
-		if link, err := netlink.LinkByIndex(index); err == nil && link.Attrs().Flags&net.FlagLoopback == 0 {
+		if !slices.ContainsFunc(c.Interfaces(), func(i Interface) bool { return i.index == index || i.Name == link.Attrs().Name }) {
 			links = append(links, link)
 		}
 	}
 	return links
 }
 
-// routeInterfaces returns the indexes of those in the route that a flow's packets match.
+// masters returns the index of an interface's master, of that one's master, and so on.
+func masters(index int) []int {
+	link, err := netlink.LinkByIndex(index)
+	if err != nil || link.Attrs().MasterIndex == 0 {
+		return nil
+	}
+	return append(masters(link.Attrs().MasterIndex), link.Attrs().MasterIndex)
+}
+
+// routeInterfaces returns the indexes of the interfaces by which a flow's packets may now leave.
 func routeInterfaces(id stack.FlowID, mark uint32) (indexes []int) {
 	local, remote := id.Local.Addr().AsSlice(), id.Remote.Addr().AsSlice()
 	options := netlink.RouteGetOptions{SrcAddr: local, Mark: mark, FIBMatch: true}
@@ -127,52 +142,70 @@ func routeInterfaces(id stack.FlowID, mark uint32) (indexes []int) {
 	return indexes
 }
 
-// pursueOn hooks an interface, unless that has been done.
-func (c *Capture) pursueOn(link netlink.Link) (began bool, err error) {
+// pursueOn hooks an interface for a missing flow, unless that has been done.
+func (c *Capture) pursueOn(link netlink.Link, missing *tcFlowKey) (began bool, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if p := c.pursuits[link.Attrs().Index]; p != nil {
-		p.neededAt = time.Now()
+		p.sought[*missing], p.neededAt = true, time.Now()
 		return false, nil
 	}
-	// The programs would take packets there that the proxy could not send on.
+	// Behind an obstacle, hooks would take packets that the proxy could not send on.
 	if found, err := surveyLink(link); err != nil || found.obstacle != nil {
 		return false, errors.Join(err, found.obstacle.asError())
 	}
 	p := &pursuit{uplink: uplink{Interface: Interface{Name: link.Attrs().Name}, ports: map[int]*port{}, pursued: true}, neededAt: time.Now()}
-	if p.lock, err = lockInterface(p.Name); err != nil {
-		return false, err
+	if p.lock, err = lockInterface(pursuitLock + p.Name); err != nil {
+		return false, errOtherProxy
+	}
+	if isLocked(p.Name) {
+		return false, errors.Join(errOtherProxy, p.lock.Close())
 	}
 	if _, err = c.tend(&p.uplink); err != nil || p.Obstacle != nil || p.station == nil {
 		return false, errors.Join(err, p.Obstacle.asError(), c.endPursuit(p))
 	}
-	c.pursuits[p.index] = p
+	c.pursuits[p.index], p.sought = p, map[tcFlowKey]bool{}
+	var key tcFlowKey
+	var path tcPath
+	for flows := c.objects.Flows.Iterate(); flows.Next(&key, &path); {
+		p.sought[key] = true
+	}
 	return true, nil
 }
 
-// pursuedFlows returns those whose latest packets crossed a pursued interface.
-func (c *Capture) pursuedFlows() (ids []stack.FlowID) {
+// awaitPursuit gives another proxy's pursuit the time to make way. It does so once it
+// sees that we have locked the interface.
+func awaitPursuit(name string) {
+	for end := time.Now().Add(pursuitPatience); isLocked(pursuitLock+name) && time.Now().Before(end); {
+		time.Sleep(checkSpacing)
+	}
+}
+
+// pursuedFlows returns, for each pursued interface, the flows whose latest packets crossed it.
+func (c *Capture) pursuedFlows() map[Interface][]stack.FlowID {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	found := map[Interface][]stack.FlowID{}
 	var key tcFlowKey
 	var path tcPath
 	for flows := c.objects.Flows.Iterate(); flows.Next(&key, &path); {
 		for _, p := range c.pursuits {
-			if p.carries(&path) {
-				ids, p.neededAt = append(ids, key.id()), time.Now()
+			if p.sought[key] && p.carries(&path) {
+				found[p.Interface], p.neededAt = append(found[p.Interface], key.id()), time.Now()
 			}
 		}
 	}
-	return ids
+	return found
 }
 
 // reviewPursuits ends those that are no longer needed, and reports whether any is left.
-// It also ends one whose hooks were lost, so that a flow which is still missing starts afresh.
+// It also ends one whose hooks were lost, so that a flow which is still missing starts afresh,
+// and one whose interface another proxy has started on.
 func (c *Capture) reviewPursuits(observer PursuitObserver) (pursuing bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for index, p := range c.pursuits {
-		if time.Since(p.neededAt) < pursuitPatience {
+		if time.Since(p.neededAt) < pursuitPatience && !isLocked(p.Name) {
 			if bypassed, err := c.tend(&p.uplink); !bypassed && err == nil && p.station != nil {
 				continue
 			}
@@ -185,7 +218,7 @@ func (c *Capture) reviewPursuits(observer PursuitObserver) (pursuing bool) {
 	return len(c.pursuits) > 0
 }
 
-// endPursuit unhooks an interface. Its settings stay, since a sweep may yet go out by it.
+// endPursuit unhooks an interface. The proxy may still send by it, as a sweep needs to.
 func (c *Capture) endPursuit(p *pursuit) error {
 	err := errors.Join(c.vacate(&p.uplink), p.lock.Close())
 	if link, gone := netlink.LinkByIndex(p.index); gone == nil {

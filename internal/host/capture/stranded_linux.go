@@ -47,14 +47,37 @@ func (c *Capture) rescueStranded() (waiting bool) {
 			waiting = true
 			continue
 		}
-		path.Out.Ifindex, path.Out.AddressesKnown = uint32(way.Attrs().Index), 0
-		if slices.Contains(down, path.In.Ifindex) {
-			path.In.Ifindex = path.Out.Ifindex
-			copy(path.In.Addresses[:], way.Attrs().HardwareAddr)
-		}
-		_ = c.objects.Flows.Update(&key, &path, ebpf.UpdateExist) // it may have closed
+		c.redirect(&key, &path, way, slices.Contains(down, path.In.Ifindex))
 	}
 	return waiting
+}
+
+// rescue does the same for one flow, whose interface need not have been an uplink.
+func (c *Capture) rescue(key *tcFlowKey, path *tcPath) {
+	if !isDown(path.Out.Ifindex) {
+		return
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if way := c.openWay(key.id().Remote.Addr()); way != nil && isRunning(way) {
+		c.redirect(key, path, way, isDown(path.In.Ifindex))
+	}
+}
+
+func isDown(index uint32) bool {
+	link, err := netlink.LinkByIndex(int(index))
+	return isGone(err) || err == nil && !isRunning(link)
+}
+
+// redirect has a flow's packets for the peer leave by way. If arrivalsToo is set, those for
+// the application seem to arrive on it.
+func (c *Capture) redirect(key *tcFlowKey, path *tcPath, way netlink.Link, arrivalsToo bool) {
+	path.Out.Ifindex, path.Out.AddressesKnown = uint32(way.Attrs().Index), 0
+	if arrivalsToo {
+		path.In.Ifindex = path.Out.Ifindex
+		copy(path.In.Addresses[:], way.Attrs().HardwareAddr)
+	}
+	_ = c.objects.Flows.Update(key, path, ebpf.UpdateExist) // it may have closed
 }
 
 // openWay returns the interface by which the host reaches an address, made ready for the
@@ -77,6 +100,7 @@ func (c *Capture) openWay(to netip.Addr) netlink.Link {
 // allowSending lets the proxy's packets cross an interface that may have none of our hooks.
 func (c *Capture) allowSending(link netlink.Link) error {
 	settings := linkSettings(link, link.Attrs().Index)
+	settings.Pursued = true // so that hooks which come later offer no new connection there
 	if err := c.objects.Interfaces.Update(settings.WanIfindex, &settings, ebpf.UpdateNoExist); !errors.Is(err, ebpf.ErrKeyExist) {
 		return err
 	}
