@@ -20,19 +20,6 @@ const (
 	autoShortestLook = 10 * time.Millisecond
 	// autoStallMemory is the time in which the host's lateness fades by a factor of e.
 	autoStallMemory = 500 * time.Millisecond
-	// autoStartupGain is the BDPs that Startup may have in flight before a queue shows.
-	// bbr's two follow samples that lag, so a small window falls short of doubling.
-	autoStartupGain = 3
-	// Until a loss or a window of autoShortTransfer segments, Startup paces by the window. By
-	// the lagging samples, a short transfer would end half a round trip later than Linux's.
-	autoShortTransfer = 160
-	// The rate rises to autoEagerGain windows in a round trip while the link is so fast that no
-	// ACK has been late by autoEagerDelay, and then only to autoEarlyGain. It does not fall.
-	autoEagerGain, autoEarlyGain = 8, 2
-	autoEagerDelay               = 2 * time.Millisecond
-	// For autoStartupRounds a flat rate alone does not end Startup. After a random
-	// loss, it is often the receiver's window that stalls.
-	autoStartupRounds = 20
 	// autoCalmRounds without a queue suggest that other traffic has left room.
 	autoCalmRounds = 4
 	// autoNoticeable is the part of a rate below which a flow has been slowed.
@@ -59,8 +46,6 @@ type auto struct {
 	// back for the moment, to empty a queue.
 	ceiling Rate
 	drain   float64
-	// delayed is set once an ACK in Startup has come late.
-	delayed bool
 	// rising is for how long the ceiling has held the flow back without a queue.
 	rising time.Duration
 	// queuedAt is when a look last found one, and hastened is set if there has been a
@@ -73,6 +58,7 @@ type auto struct {
 	fairShare Rate
 	// stalls is for how long a busy host has lately held the flow up.
 	stalls time.Duration
+	start  autoStart
 	look   autoLook
 	route  autoRoute
 	trial  autoTrial
@@ -119,41 +105,18 @@ func (a *auto) OnAck(ack Ack) {
 		if !a.startupOvershot() && !a.path.showsQueue(ack.SmoothedRTT) {
 			a.pressOn(&ack, cwnd)
 		}
+		a.noteEagerness(&ack)
 	}
 	a.rival.onAck(&ack)
 	a.beginTrial(ack.Now)
 	a.watchQueue(&ack)
 }
 
-// pressOn keeps Startup doubling while the path shows no sign of being full. cwnd
-// is that from before the ACK.
-func (a *auto) pressOn(ack *Ack, cwnd Bytes) {
-	if a.cwnd == cwnd && cwnd < autoStartupGain*a.bdp(&ack.Flow) {
-		a.cwnd += ack.Acked
-		a.publish(&ack.Flow)
-	}
-	a.delayed = a.delayed || ack.RTT > a.path.minRTT+autoEagerDelay
-	if a.cwnd <= ack.bytes(autoShortTransfer) && ack.Lost == 0 && ack.SmoothedRTT > 0 {
-		gain := Rate(autoEagerGain)
-		if a.delayed {
-			gain = autoEarlyGain
-		}
-		a.pacingRate = max(a.pacingRate, gain*RateOf(a.cwnd, ack.SmoothedRTT))
-		a.publish(&ack.Flow)
-	}
-	if a.queuedAt == 0 && a.roundsInState < autoStartupRounds && ack.Sample.Lost <= scale(ack.Sample.Delivered, a.lossTolerance) {
-		a.fullBW.count = 0
-	}
-}
-
-// OnLoss lets one loss in a queue end the Startup of one among several flows. Its window
-// is small, so it would overflow the queue for rounds before it had lost as often as bbr asks.
 func (a *auto) OnLoss(l Loss) {
-	if a.state == bbrStartup && a.fairShare > 0 && a.path.showsQueue(l.SmoothedRTT) {
-		a.lossRound.lossEvents = max(a.lossRound.lossEvents, bbrStartupFullLossCnt)
-	}
+	a.heedCrowd(&l)
 	a.room.noteLoss(l.Now)
 	a.bbr.OnLoss(l)
+	a.excuseEagerness(&l)
 }
 
 // liftLongterm keeps inflightLongterm from holding the flow below its rate. A burst

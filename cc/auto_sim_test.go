@@ -39,6 +39,13 @@ func TestAutoProbesWithoutOverflow(t *testing.T) {
 	wantAtMost(t, "auto's drops", simulate(t, time.Minute, 5*time.Second, l, jittery("auto", rtt)).Links[0].QueueDrops, 0)
 }
 
+// The policer drops much of an eager flight while the window is a third of the path's.
+func TestAutoStartsUpThroughAPolicer(t *testing.T) {
+	l := link.Config{Rate: 500 * mbit, Queue: 400, Policer: link.Policer{Rate: 50 * mbit, Burst: 32 << 10}}
+	r := simulate(t, 4*time.Second, 3*time.Second, l, jittery("auto", 200*time.Millisecond))
+	wantAtLeast(t, "Mbit/s in the fourth second", r.Flows[0].Goodput/mbit, 42)
+}
+
 func TestManyAutoFlowsDoNotFloodAShortQueue(t *testing.T) {
 	flows := jittery("auto", 50*time.Millisecond)
 	flows.Count = 20
