@@ -139,10 +139,12 @@ func (w *world) duplex(app, peer socket, wait time.Duration, fault func(*world))
 func TestRoutesMoveUnderBulkBothWays(t *testing.T) {
 	var all []scenario
 	for _, d := range detours() {
-		all = append(all, d.scenario(allowDetours, func(w *world) {
+		s := d.scenario(allowDetours, func(w *world) {
 			app, peer := w.connectApp()
 			w.see("%s", w.duplex(app, peer, patience, d.fault))
-		}, "[ok ok]"))
+		}, "[ok ok]")
+		s.slow = false // all at once, they would ask the emulators for 2 Gbit/s
+		all = append(all, s)
 	}
 	differ(t, all...)
 }
