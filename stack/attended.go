@@ -156,7 +156,7 @@ func (a *attended) legStart(side Side) legStart {
 		terms: a.agreement.terms(a.ID, side), rtt: unknownLANRTT,
 		inOrigin: own.origin, acknowledged: sender.Seq(own.copied.start), received: sender.Seq(own.copied.end),
 		rcvWnd: room(own.sndNxt, own.windowEnd), tsRecent: own.tsVal,
-		outOrigin: other.origin, queue: other.copied, flights: other.flights,
+		outOrigin: other.origin, queue: other.copied, flights: other.flights, lateRTT: other.rtt,
 		sndWnd: room(other.sndUna, other.windowEnd), tsVal: other.tsVal, marking: other.marking, joined: true,
 	}
 	if side == WAN {

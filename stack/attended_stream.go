@@ -37,6 +37,8 @@ type attendedStream struct {
 	origin  origin
 	copied  byteQueue
 	flights []sender.Flight
+	// rtt is that of the latest flight to be acknowledged.
+	rtt time.Duration
 }
 
 // observeAck takes a segment from the stream's reader, and reports whether it acknowledges more.
@@ -56,7 +58,9 @@ func (s *attendedStream) observeAck(now cc.Time, seg *wire.Segment, scale uint8)
 		for _, block := range seg.SACK() {
 			s.sndNxt = later(s.sndNxt, block.End)
 		}
-		s.dropAcknowledged()
+		if sentAt := s.dropAcknowledged(); sentAt != never {
+			s.rtt = now.Sub(sentAt)
+		}
 	}
 	return advanced
 }
@@ -126,8 +130,9 @@ func (s *attendedStream) noteFlight(now cc.Time) {
 // blocks of the copy leave room for.
 func (s *attendedStream) crowded() bool { return len(s.flights) >= 64+int(s.copied.len()>>10) }
 
-// dropAcknowledged frees what the reader has. Both ends must have been heard.
-func (s *attendedStream) dropAcknowledged() {
+// dropAcknowledged frees what the reader has, and returns when the latest flight that this
+// completes was sent, if any. Both ends must have been heard.
+func (s *attendedStream) dropAcknowledged() (sentAt cc.Time) {
 	s.sndNxt = later(s.sndNxt, s.sndUna)
 	if s.copyEnd().LessThan(s.sndUna) {
 		s.restartCopy(s.sndUna)
@@ -135,8 +140,9 @@ func (s *attendedStream) dropAcknowledged() {
 	acknowledged := s.origin.offset(s.sndUna, sender.Seq(s.copied.start))
 	s.copied.discard(cc.Bytes(acknowledged))
 	for len(s.flights) > 0 && s.flights[0].End <= acknowledged {
-		s.flights = s.flights[1:]
+		sentAt, s.flights = s.flights[0].SentAt, s.flights[1:]
 	}
+	return sentAt
 }
 
 // awaitsAck reports whether the writer has sent more than the reader is known to have.

@@ -97,6 +97,8 @@ func (c *connection) receive(now cc.Time, from Side, p *wire.Packet) {
 func (c *connection) serve(now cc.Time) cc.Time {
 	lan, wan := c.legs[LAN], c.legs[WAN]
 	c.servePath(now)
+	lan.trickle(now)
+	wan.trickle(now)
 	deadline := earliest(
 		c.noteStalls(now), lan.holdFIN(now), wan.holdFIN(now), wan.transmit(), lan.transmit(),
 		lan.askPosition(now), wan.askPosition(now), lan.sweepOn(now), wan.sweepOn(now),

@@ -44,6 +44,8 @@ const (
 	// holePatience is how long, beyond a few round trips, we wait for an end to fill
 	// the holes before data that we have SACKed. Then we renege on that (RFC 2018, 8).
 	holePatience = 500 * time.Millisecond
+	// trickleInterval is the least time between the segments that an end may send while we leave.
+	trickleInterval = 500 * time.Millisecond
 )
 
 // leaving is a split connection's way back to the kernel. We shut both windows,
@@ -58,6 +60,8 @@ type leaving struct {
 	// lastWords is how far each end may send even so. One that answers and at once
 	// aborts, as a server does to an upload, would else never send its answer.
 	lastWords [2]sender.Seq
+	// trickled is how much of each end's stream had been delivered when trickle last looked.
+	trickled [2]progress
 	// progress and stalled are those of delivery to each end.
 	progress [2]progress
 	stalled  [2]bool
@@ -100,6 +104,7 @@ func (c *connection) beginLeaving(now cc.Time, reason Left) {
 	c.leaving = leaving{reason: reason, since: now}
 	for _, l := range c.legs {
 		l.ack.due = l.ack.due || l.mayBeSending(now)
+		c.leaving.trickled[l.side] = progress{now, l.other.sender.Acknowledged()}
 		if l.other.sender.Unsent() == 0 {
 			c.leaving.lastWords[l.side] = l.in.received.Add(min(l.offeredWindow(), initialWindow*l.fullMSS()))
 		}
@@ -132,6 +137,25 @@ func (l *leg) shutForLeaving() bool { return l.conn.isLeaving() && !l.conn.leavi
 // windowInLeaving returns what is left of the window of an end that is to send no more.
 func (l *leg) windowInLeaving() cc.Bytes {
 	return max(0, l.conn.leaving.lastWords[l.side].Sub(l.in.received))
+}
+
+// trickle lets the end send a segment now and then while its backlog drains slowly. Linux counts
+// the time at a shut window against the user timeout, and would end a healthy connection.
+// At least twice as much is delivered in between, so the backlog still drains.
+func (l *leg) trickle(now cc.Time) {
+	if !l.shutForLeaving() || l.in.complete() {
+		return
+	}
+	leaving, delivered, step := &l.conn.leaving, l.other.sender.Acknowledged(), l.fullMSS()+l.unit()
+	last := &leaving.trickled[l.side]
+	drained := delivered.Sub(last.to)
+	if now.Sub(last.at) < trickleInterval || drained < 2*step {
+		return
+	}
+	*last = progress{now, delivered}
+	if l.in.received.Sub(delivered) > drained { // or else the wait is nearly over
+		leaving.lastWords[l.side], l.ack.due = max(leaving.lastWords[l.side], l.in.received.Add(step)), true
+	}
 }
 
 // noteStalls finds the ends that are not taking what we owe them, and returns when to look again.

@@ -128,6 +128,27 @@ func TestJoinDoesNotPassOnThePeersWholeWindow(t *testing.T) {
 	}
 }
 
+// By the handshake's round trip the path would seem fast, and we would take seconds of data.
+func TestJoinOnASlowLinkTakesLittleAhead(t *testing.T) {
+	r := newRig(t)
+	agreement := agreeOn(&r.app.options, &r.peer.options)
+	agreement.RTT, r.policy.Always = 10*time.Millisecond, false
+	r.Join(r.id(), LAN, agreement, r.policy)
+	r.app.write(4000, 1000)
+	r.wait(400 * time.Millisecond)
+	r.peer.ack(5000)
+	r.app.echoNewer()
+	r.app.write(5000, 1000)
+	r.wait(slowAckDelay)
+	acks := r.app.take()
+	if shown := int(acks[len(acks)-1].Window) << r.app.options.WindowScale; r.splits != 1 || shown > slowSegments*1460 {
+		t.Errorf("after %d splits the application is shown %d bytes", r.splits, shown)
+	}
+	if got := r.flow().Status().MinRTT; got != agreement.RTT {
+		t.Errorf("the least RTT is %v, want the handshake's", got)
+	}
+}
+
 func TestJoinedFlowIsForgottenThoughTheApplicationsFINWentBy(t *testing.T) {
 	r := newRig(t).joinAndSplit()
 	r.flow().policy.Always = true
@@ -218,6 +239,42 @@ func TestLeaveShutsTheWindowAfterAnEndsLastWords(t *testing.T) {
 	r.peer.take()
 	if got := r.peer.fill(0, 1000); got < 8000 || got > initialWindow*1448 {
 		t.Errorf("the peer could send %d bytes more", got)
+	}
+}
+
+// Linux would count a long wait at a shut window against the user timeout.
+func TestSlowLeaveLetsTheWriterSendNowAndThen(t *testing.T) {
+	const step = 100 * time.Millisecond
+	const rate = 3000 // bytes in a step
+	const backlog = 150_000
+	r, written := newRig(t).joinAndSplit(), 6000
+	for ; written < backlog; written += 1000 {
+		r.app.write(written, 1000) // within the window that the peer had promised
+	}
+	r.flow().Leave(LeftStop)
+	began, wroteAt, sent, delivered := r.now, r.now, 6000, 5000
+	for r.flow() != nil {
+		for _, p := range r.peer.take() {
+			at, _ := r.peer.offsets(p)
+			sent = max(sent, at+len(p.Payload))
+		}
+		delivered = min(delivered+rate, sent)
+		r.peer.ack(delivered)
+		r.wait(step)
+		if acks := r.app.take(); len(acks) > 0 && r.flow() != nil {
+			last := acks[len(acks)-1]
+			if _, ack := r.app.offsets(last); ack+int(last.Window)<<7-written >= 1448 {
+				r.app.write(written, 1448)
+				written, wroteAt = written+1448, r.now
+			}
+		}
+		if r.now.Sub(wroteAt) > 2*time.Second {
+			t.Fatalf("the window has been shut for 2 s, with %d of %d bytes delivered", delivered, written)
+		}
+	}
+	r.wantEnding(LeftStop)
+	if took, least := r.now.Sub(began), backlog/rate*step; took > least*5/4 {
+		t.Errorf("leaving took %v, and the backlog alone takes %v", took, least)
 	}
 }
 

@@ -45,8 +45,9 @@ type legStart struct {
 	terms
 	// rtt is zero if it is not known.
 	rtt time.Duration
-	// joined is set if the ends were talking before we came.
-	joined bool
+	// joined is set if the ends were talking before we came. Their data then lately took lateRTT.
+	joined  bool
+	lateRTT time.Duration
 
 	// The stream from the end. So much of it has been acknowledged to the end and
 	// received by us, and the end has been promised rcvWnd more.
@@ -127,6 +128,7 @@ func newLeg(now cc.Time, c *connection, side Side, start *legStart) (*leg, error
 		return nil, err
 	}
 	if start.joined {
+		l.sender.ExpectRTT(start.lateRTT)
 		if err := l.sender.Resume(now, sender.Seq(start.queue.start), start.flights); err != nil {
 			return nil, err
 		}

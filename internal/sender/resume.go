@@ -2,6 +2,7 @@ package sender
 
 import (
 	"math"
+	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
 )
@@ -13,7 +14,19 @@ type Flight struct {
 	SentAt cc.Time
 }
 
-// Resume takes a stream over from another sender, and must be the first call. The
+// longestAckDelay is more than Linux commonly delays an acknowledgment.
+const longestAckDelay = 50 * time.Millisecond
+
+// ExpectRTT may come before Resume, with the round trip that the other sender's data has lately
+// had. On a slow link that can be many times the handshake's, by which the path would seem
+// as many times faster than it is. A smaller difference may be chance, and is ignored.
+func (s *Sender) ExpectRTT(rtt time.Duration) {
+	if e := &s.rtt; e.smoothed > 0 && rtt > 2*e.smoothed+longestAckDelay {
+		e.smoothed, e.variation = rtt, rtt/2
+	}
+}
+
+// Resume takes a stream over from another sender, before this one has any data. The
 // peer has all below acknowledged, and the flights are on their way to it. They
 // count as ours from now on, and the window starts no smaller than they are.
 func (s *Sender) Resume(now cc.Time, acknowledged Seq, flights []Flight) error {
