@@ -69,6 +69,8 @@ type autoRoom struct {
 	// losses are those of this look, of which the latest was at lostAt.
 	losses int
 	lostAt Time
+	// stalledAt is when a look last found that the host had held the flow up.
+	stalledAt Time
 	// excess is how many more there have lately been than chance explains.
 	excess float64
 	// seen counts over the current state. While reclaiming, it still has the count of roomLeft.
@@ -89,7 +91,13 @@ func (r *autoRoom) noteLoss(now Time) {
 func (a *auto) tendRoom(ack *Ack, span time.Duration) {
 	r, f, delivered := &a.room, &ack.Flow, ack.Delivered-a.look.delivered
 	look := autoLossCount{float64(r.losses), ack.segments(delivered)}
-	r.losses = 0
+	if r.losses = 0; ack.Stalled > a.look.stalled {
+		r.stalledAt = f.Now
+	}
+	// Catching up after a stall overflows a short buffer too, with nobody else there.
+	if r.stalledAt != 0 && a.look.began.Sub(r.stalledAt) < a.lossLag() {
+		look.losses = 0
+	}
 	// Flows of one host would take each other for neighbours. In a deep queue CUBIC needs no help.
 	if a.fairShare > 0 || a.competing() {
 		*r = autoRoom{}

@@ -72,6 +72,17 @@ func TestAutoFillsAPathFromABusyHost(t *testing.T) {
 	}
 }
 
+// Catching up overflows the buffer, as a neighbour would.
+func TestAutoTakesNoStallForANeighbour(t *testing.T) {
+	p := newAutoPath(t, 50*ms)
+	p.queue = 4 * ms
+	p.every(200*ms, func() { p.stalledUntil = p.now.Add(p.upTo(10 * ms)) })
+	p.shareOver(3 * time.Second)
+	if share := p.shareOver(time.Minute); share < 0.95 {
+		t.Errorf("%.3f of the link", share)
+	}
+}
+
 func TestAutoTakesNoQueueThatGrewInAPauseForARoute(t *testing.T) {
 	config := wanConfig("auto")
 	config.RTT, config.PeerWindow = 20*ms, 64<<20
