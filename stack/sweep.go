@@ -11,10 +11,11 @@ const (
 	// A sweep sends two segments in each round trip, or else a sweepSteps'th of its data.
 	sweepSteps    = 64
 	minSweepPause = 10 * time.Millisecond
-	// It is detourHaste times as fast once we know that congestion is not the cause.
+	// It is detourHaste times as fast when congestion is not the cause. The writer takes
+	// the wait for a round trip, and may then sit out a timeout as long.
 	detourHaste = 8
 	// firstRestSteps is the rest after the first sweep. Each later one is twice the last.
-	firstRestSteps = 8
+	firstRestSteps = 10
 	// While the other end's packets still cross us, a plain outage is far likelier than a
 	// detour. Then a rest is at least outageRest.
 	outageRest = 30 * time.Second
@@ -28,7 +29,7 @@ const (
 type sweep struct {
 	// firstEndedAt is when this silence's first sweep ended, or never.
 	firstEndedAt cc.Time
-	// The sweep is at next, and goes on at resumeAt.
+	// The sweep is at next, which is zero between sweeps, and goes on at resumeAt.
 	next     sender.Seq
 	resumeAt cc.Time
 	// rest is what followed the last whole sweep.
@@ -53,6 +54,7 @@ func (l *leg) sweepOn(now cc.Time) cc.Time {
 	if !l.outOfTouch() || l.endHasReset() || whole.Len() <= 0 || l.mayHaveWrapped(now) {
 		return never
 	}
+	l.restThroughOutage()
 	if now < s.resumeAt {
 		return s.resumeAt
 	}
@@ -60,17 +62,27 @@ func (l *leg) sweepOn(now cc.Time) cc.Time {
 	l.sweepStep(now, whole.End)
 	pause := max(l.sender.SmoothedRTT(), minSweepPause)
 	if s.next >= whole.End {
-		s.next, s.rest = whole.Start, max(2*s.rest, firstRestSteps*pause)
-		if l.other.in.unansweredProbes == 0 && !l.detoured() {
-			s.rest = max(s.rest, outageRest)
-		}
+		s.next, s.rest = 0, max(2*s.rest, firstRestSteps*pause)
 		s.firstEndedAt, pause = earliest(s.firstEndedAt, now), s.rest
-	} else if l.detoured() {
+	} else if l.likelyDetoured() {
 		pause = max(pause/detourHaste, minSweepPause)
 	}
 	s.resumeAt = now.Add(pause)
+	l.restThroughOutage()
 	return s.resumeAt
 }
+
+// restThroughOutage lengthens a rest if all looks like a plain outage. The answer that
+// shows it may come after a hurried sweep has ended.
+func (l *leg) restThroughOutage() {
+	if s := &l.out.sweep; s.next == 0 && s.rest > 0 && s.rest < outageRest && !l.likelyDetoured() {
+		s.resumeAt, s.rest = s.resumeAt.Add(outageRest-s.rest), outageRest
+	}
+}
+
+// likelyDetoured reports whether a silent end's packets seem to go round us, or the other
+// end's do. Congestion would not silence both.
+func (l *leg) likelyDetoured() bool { return l.detoured() || l.other.in.unansweredProbes > 0 }
 
 // sweepStep sends one round trip's part of a sweep that ends at end.
 func (l *leg) sweepStep(now cc.Time, end sender.Seq) {

@@ -179,3 +179,29 @@ func TestWithoutTimestampsNoDataFollowsAPossibleWrap(t *testing.T) {
 		}
 	}
 }
+
+// A writer takes the wait for a sweep as a round trip, and may then sit out a timeout as long.
+func TestSweepHurriesOnlyWhenNeitherEndAnswers(t *testing.T) {
+	sweepTime := func(writerAnswers bool) (took time.Duration) {
+		r := newRig(t).connect()
+		at := r.app.fill(0, 1448)
+		r.peer.take()
+		for began := false; took < time.Minute; {
+			r.wait(minSweepPause)
+			if len(r.app.take()) > 0 && writerAnswers {
+				r.app.send(r.app.segment(wire.ACK, at, 0, nil))
+			}
+			copies := r.peer.copies(at)
+			if copies[at-1] > 0 && began {
+				break
+			}
+			if began = began || copies[2*1448] > 0; began {
+				took += minSweepPause
+			}
+		}
+		return took
+	}
+	if outage, detour := sweepTime(true), sweepTime(false); detour == 0 || detour > outage/6 {
+		t.Errorf("a sweep took %v while the writer answered, and %v while it did not", outage, detour)
+	}
+}
