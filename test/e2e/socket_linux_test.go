@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"os"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -129,7 +130,17 @@ func forget(c *net.TCPConn) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(lab.Control(raw, tcpOption(unix.TCP_REPAIR, 1)), c.Close())
+	return errors.Join(lab.Control(raw, tcpOption(unix.TCP_REPAIR, 1), disconnect), c.Close())
+}
+
+// disconnect ends a socket's connection at once. Close may not, since a child that another
+// test is starting holds a copy of each socket for a moment.
+func disconnect(fd int) error {
+	nowhere := unix.RawSockaddr{Family: unix.AF_UNSPEC}
+	if _, _, errno := unix.Syscall(unix.SYS_CONNECT, uintptr(fd), uintptr(unsafe.Pointer(&nowhere)), unsafe.Sizeof(nowhere)); errno != 0 {
+		return errno
+	}
+	return nil
 }
 
 // chat sends a few bytes each way, and says how that went.
