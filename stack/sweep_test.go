@@ -186,20 +186,22 @@ func TestSweepHurriesOnlyWhenNeitherEndAnswers(t *testing.T) {
 		r := newRig(t).connect()
 		at := r.app.fill(0, 1448)
 		r.peer.take()
-		for began := false; took < time.Minute; {
+		began := false
+		for range time.Minute / minSweepPause {
 			r.wait(minSweepPause)
 			if len(r.app.take()) > 0 && writerAnswers {
 				r.app.send(r.app.segment(wire.ACK, at, 0, nil))
 			}
 			copies := r.peer.copies(at)
 			if copies[at-1] > 0 && began {
-				break
+				return took
 			}
 			if began = began || copies[2*1448] > 0; began {
 				took += minSweepPause
 			}
 		}
-		return took
+		t.Fatalf("no sweep ended within a minute; the writer answered: %v", writerAnswers)
+		return 0
 	}
 	if outage, detour := sweepTime(true), sweepTime(false); detour == 0 || detour > outage/6 {
 		t.Errorf("a sweep took %v while the writer answered, and %v while it did not", outage, detour)
