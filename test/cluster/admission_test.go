@@ -5,6 +5,8 @@ package cluster
 import (
 	"strings"
 	"testing"
+
+	"github.com/longhaul-proxy/longhaul/internal/host/doctor"
 )
 
 const injected, skipped, untouched = "sidecar=<injected>", "sidecar=<skipped>", "sidecar=<>"
@@ -51,7 +53,14 @@ func testAdmission(t *testing.T) {
 		t.Errorf("the sidecar has the pod's API token among %s", mounts)
 	}
 	want(t, sh(t, moved.get("restarts={.status.containerStatuses[0].restartCount} {.spec.containers[0].volumeMounts[*].name}")), "restarts=0 kube-api-access")
-	want(t, paste(t, "Requirements"), "BPF")
+}
+
+func testDoctor(t *testing.T) {
+	report := paste(t, "Requirements")
+	want(t, report, "BPF")
+	if strings.Contains(report, string(doctor.Failed)) {
+		t.Errorf("the node is found unfit:\n%s", report)
+	}
 }
 
 // Each of these pods is accepted without the sidecar, and so must be with it.

@@ -76,6 +76,7 @@ func TestSidecars(t *testing.T) {
 		"crash":                testCrashLeavesThePodInService,
 		"proxy cannot start":   testPodStartsWithoutItsProxy,
 		"admission":            testAdmission,
+		"doctor":               testDoctor,
 		"namespace's limits":   testNamespaceLimits,
 		"inject":               testInject,
 		"values": func(t *testing.T) {
