@@ -47,6 +47,9 @@ func runIn(m *testing.M) (err error) {
 		return node.Near.Edge.Do(commands.Run)
 	}
 	if m.Run() != 0 {
+		if fault := firstFault.Load(); fault != nil {
+			fmt.Println(*fault)
+		}
 		return fmt.Errorf("the components' logs are in %s", logs)
 	}
 	return nil

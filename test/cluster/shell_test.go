@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -44,10 +45,19 @@ func retry(try func() error) error {
 	}
 }
 
+// firstFault is printed again at the end, since pages of pods' logs follow a failure.
+var firstFault atomic.Pointer[string]
+
+func remembered(t *testing.T, err error) error {
+	fault := fmt.Sprintf("%s: %v", t.Name(), err)
+	firstFault.CompareAndSwap(nil, &fault)
+	return err
+}
+
 func check(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
-		t.Fatal(err)
+		t.Fatal(remembered(t, err))
 	}
 }
 
@@ -80,7 +90,7 @@ func lacks(text string, wanted []string) error {
 func want(t *testing.T, text string, wanted ...string) {
 	t.Helper()
 	if err := lacks(text, wanted); err != nil {
-		t.Error(err)
+		t.Error(remembered(t, err))
 	}
 }
 
