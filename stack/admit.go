@@ -125,7 +125,7 @@ func (e *Engine) objection(now cc.Time, f *Flow, syn *wire.Segment) string {
 		return declinedAsymmetric
 	case e.reserveFlow() > e.config.MaxFlows:
 		return declinedFlowLimit
-	case !e.budget.admits() || e.reserveFlow() > e.budget.flows() || e.reserveHandshake() > e.budget.handshakes():
+	case !e.budget.admits(f.policy) || e.reserveFlow() > e.budget.flows() || e.reserveHandshake() > e.budget.handshakes():
 		return declinedMemoryLimit
 	}
 	return ""

@@ -22,8 +22,11 @@ func (b *budget) reserve() cc.Bytes { return b.limit / 8 }
 
 func (b *budget) free() cc.Bytes { return max(0, b.limit-b.reserve()-b.used) }
 
-// admits reports whether there is room for another flow.
-func (b *budget) admits() bool { return b.free() >= flowOverhead+minWindow }
+// admits reports whether there is room for another flow. With little, it would be slower
+// than direct and crowd the others out. But only we can hold it to a cap.
+func (b *budget) admits(p Policy) bool {
+	return b.free() >= flowOverhead+minWindow && (b.roomy() || p.Cap != nil)
+}
 
 // roomy reports whether a flow that the kernel carries would have enough if it were split.
 func (b *budget) roomy() bool { return b.free() >= min(directBuffer, b.limit/4) }

@@ -218,6 +218,19 @@ func TestDeclines(t *testing.T) {
 	r.expectDeclined(declinedDraining, r.app.syn(wire.SYN))
 }
 
+func TestConnectionThatWouldStarveGoesDirectUnlessCapped(t *testing.T) {
+	r := newRig(t)
+	others := r.budget.free() - modestFlight
+	r.budget.used += others
+	defer func() { r.budget.used -= others }()
+	r.expectDeclined(declinedMemoryLimit, r.app.syn(wire.SYN))
+
+	r.policy.Cap = NewRateCap(1e9)
+	if r.connect().flow() == nil {
+		t.Errorf("a connection escapes its cap: %v", r.Declined())
+	}
+}
+
 func TestSYNFloodIsBounded(t *testing.T) {
 	r := newRig(t)
 	most := r.budget.handshakes()

@@ -95,6 +95,7 @@ func TestMemoryLimitBindsOnALongPath(t *testing.T) {
 		app, peer = w.connectApp()
 		all = append(all, w.startBulk(peer, app))
 	}
+	w.eventuallyWithin(2*patience, "a starved flow leaves", func() bool { return p.byReason("leaves", "memory") > 0 })
 	for _, b := range all {
 		w.eventuallyWithin(2*patience, "every flow makes progress", func() bool { return b.Received() > 16*MiB })
 	}
