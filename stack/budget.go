@@ -22,6 +22,11 @@ func (b *budget) reserve() cc.Bytes { return b.limit / 8 }
 
 func (b *budget) free() cc.Bytes { return max(0, b.limit-b.reserve()-b.used) }
 
+// overdraft is the room for data that was on its way when its window was withdrawn.
+// Dropping it would cut its sender's congestion window, which a flow that then leaves
+// must regrow over the long path. Half the reserve stays for rations.
+func (b *budget) overdraft() cc.Bytes { return max(0, b.limit-b.reserve()/2-b.used) }
+
 // admits reports whether there is room for another flow. With little, it would be slower
 // than direct and crowd the others out. But only we can hold it to a cap.
 func (b *budget) admits(p Policy) bool {

@@ -271,3 +271,28 @@ func TestWindowOffersNothingThatWouldBeDropped(t *testing.T) {
 		t.Errorf("%d packets were dropped, and the window is %d", r.dropped[dropMemory], d.window)
 	}
 }
+
+func TestDataOnItsWayMayUseHalfTheReserve(t *testing.T) {
+	const at, size = 2 * int(minWindow), 1448 // the stream holds more than a ration
+	r := newRig(t).connect()
+	r.peer.write(0, at)
+	r.wait(slowAckDelay)
+	r.peer.take()
+
+	others := r.budget.free()
+	r.budget.used += others
+	defer func() { r.budget.used -= others }()
+	r.peer.write(at, size)
+	r.wait(slowAckDelay)
+	got := r.peer.take()
+	last := got[len(got)-1]
+	if _, ack := r.peer.offsets(last); ack != at+size || last.Window != 0 {
+		t.Errorf("with nothing free, %d of %d bytes are taken and the window is %d", ack-at, size, last.Window)
+	}
+
+	others += r.budget.reserve() / 2
+	r.budget.used += r.budget.reserve() / 2
+	if r.peer.write(at+size, size); r.dropped[dropMemory] != 1 {
+		t.Errorf("%d packets are dropped, want only the one beyond half the reserve", r.dropped[dropMemory])
+	}
+}

@@ -38,9 +38,15 @@ func (l *leg) receiveData(now cc.Time, seg *wire.Segment, span sender.Range) {
 	} else if !inOrder && l.sack && l.endpoint.Holds(l.block(span)) {
 		l.ack.dsack, fresh = span, sender.Range{}
 	}
-	if room := l.room(inOrder); fresh.Len() > room {
+	room := l.room(inOrder)
+	if inOrder && fresh.Len() > room {
+		l.window.withdrawn = true
+		if !l.window.readerLags {
+			room = max(room, l.engine.budget.overdraft())
+		}
+	}
+	if fresh.Len() > room {
 		fresh.End = fresh.Start.Add(room)
-		l.window.withdrawn = l.window.withdrawn || inOrder
 		l.engine.dropped[dropMemory]++
 	} else if span.End > l.window.edge {
 		l.engine.dropped[dropUnacceptable]++
