@@ -38,14 +38,7 @@ func (l *leg) receiveData(now cc.Time, seg *wire.Segment, span sender.Range) {
 	} else if !inOrder && l.sack && l.endpoint.Holds(l.block(span)) {
 		l.ack.dsack, fresh = span, sender.Range{}
 	}
-	room := l.room(inOrder)
-	if inOrder && fresh.Len() > room {
-		l.window.withdrawn = true
-		if !l.window.readerLags {
-			room = max(room, l.engine.budget.overdraft())
-		}
-	}
-	if fresh.Len() > room {
+	if room := l.makeRoom(fresh.Len(), inOrder); fresh.Len() > room {
 		fresh.End = fresh.Start.Add(room)
 		l.engine.dropped[dropMemory]++
 	} else if span.End > l.window.edge {
@@ -77,6 +70,20 @@ func (l *leg) receiveData(now cc.Time, seg *wire.Segment, span sender.Range) {
 	if urgent || l.side == WAN && in.acknowledged.Sub(l.ack.shown) >= wanAckEvery {
 		l.acknowledge(now)
 	}
+}
+
+// makeRoom returns how much payload may be kept. It withdraws the window if there is
+// no room for the stream's next n bytes.
+func (l *leg) makeRoom(n cc.Bytes, inOrder bool) cc.Bytes {
+	room := l.room(inOrder)
+	if n <= room || !inOrder {
+		return room
+	}
+	l.window.withdrawn = true
+	if l.window.readerLags {
+		return room
+	}
+	return max(room, l.engine.budget.overdraft())
 }
 
 // room returns how much payload there is memory for.
