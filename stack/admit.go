@@ -104,7 +104,8 @@ func (e *Engine) Join(id FlowID, opener Side, agreement Agreement, policy Policy
 }
 
 // reserveFlow counts one more flow until the next settle, and returns the total.
-// Two siblings therefore cannot both take the last place.
+// Two siblings therefore cannot both take the last place. It settles first, so a
+// second call would give the place up for a moment.
 func (e *Engine) reserveFlow() int {
 	e.settle()
 	return int(e.counted.flows.settle(int64(len(e.flows) + 1)))
@@ -123,9 +124,11 @@ func (e *Engine) objection(now cc.Time, f *Flow, syn *wire.Segment) string {
 		return declinedUnsplittable
 	case a.asymmetric.avoids(now, f):
 		return declinedAsymmetric
-	case e.reserveFlow() > e.config.MaxFlows:
+	}
+	switch flows := e.reserveFlow(); {
+	case flows > e.config.MaxFlows:
 		return declinedFlowLimit
-	case !e.budget.admits(f.policy) || e.reserveFlow() > e.budget.flows() || e.reserveHandshake() > e.budget.handshakes():
+	case !e.budget.admits(f.policy) || flows > e.budget.flows() || e.reserveHandshake() > e.budget.handshakes():
 		return declinedMemoryLimit
 	}
 	return ""

@@ -77,6 +77,30 @@ func TestSiblingsShareTheLimitsOnFlows(t *testing.T) {
 	}
 }
 
+func TestSiblingsRaceForTheLastPlace(t *testing.T) {
+	family := newFamily(t, 2, 64<<20, 1)
+	var holders, overlaps, admitted atomic.Int64
+	together(family, func(i int, r *rig) {
+		r.usePort(uint16(1 + i))
+		for range 100_000 {
+			r.app.send(r.app.syn(wire.SYN))
+			if r.peer.take(); r.flow() == nil {
+				continue
+			}
+			if admitted.Add(1); holders.Add(1) > 1 {
+				overlaps.Add(1)
+			}
+			r.wait(0)
+			holders.Add(-1)
+			r.flow().Abort(nil)
+			r.wait(0)
+		}
+	})
+	if admitted.Load() == 0 || overlaps.Load() > 0 {
+		t.Errorf("the one place was taken %d times, %d of them while it was held", admitted.Load(), overlaps.Load())
+	}
+}
+
 func TestSiblingsShareTheMemory(t *testing.T) {
 	const memory, flows = 8 << 20, 40
 	family := newFamily(t, 4, memory, 1<<16)
