@@ -158,6 +158,7 @@ func (a *attended) legStart(side Side) legStart {
 		rcvWnd: room(own.sndNxt, own.windowEnd), tsRecent: own.tsVal,
 		outOrigin: other.origin, queue: other.copied, flights: other.flights, lateRTT: other.rtt,
 		sndWnd: room(other.sndUna, other.windowEnd), tsVal: other.tsVal, marking: other.marking, joined: true,
+		firstWindow: room(other.sndUna, other.firstWindowEnd),
 	}
 	if side == WAN {
 		start.rtt, start.writerMSS = a.agreement.pathRTT(), a.writerMSS

@@ -26,10 +26,10 @@ type attendedStream struct {
 	firstTSVal uint32
 
 	// What its reader's packets have shown. waitingSince is when it last had all,
-	// or last acknowledged more.
-	readerHeard       bool
-	sndUna, windowEnd seqnum.Value
-	waitingSince      cc.Time
+	// or last acknowledged more. arrived is the furthest that it has anything, holes or not.
+	readerHeard                bool
+	sndUna, arrived, windowEnd seqnum.Value
+	waitingSince               cc.Time
 	// No window past firstWindowEnd can have gone direct.
 	firstWindowEnd seqnum.Value
 
@@ -50,14 +50,13 @@ func (s *attendedStream) observeAck(now cc.Time, seg *wire.Segment, scale uint8)
 		s.waitingSince = now
 	}
 	if s.windowEnd = seg.Ack.Add(seqnum.Size(seg.Window) << scale); !s.readerHeard {
-		s.firstWindowEnd = s.windowEnd
+		s.firstWindowEnd, s.arrived = s.windowEnd, seg.Ack
 	}
-	s.readerHeard, s.sndUna = true, seg.Ack
+	s.readerHeard, s.sndUna, s.arrived = true, seg.Ack, later(s.arrived, seg.Ack)
+	for _, block := range seg.SACK() {
+		s.arrived = later(s.arrived, block.End)
+	}
 	if s.writerHeard {
-		// The writer may be resending, and have got further before we came.
-		for _, block := range seg.SACK() {
-			s.sndNxt = later(s.sndNxt, block.End)
-		}
 		if sentAt := s.dropAcknowledged(); sentAt != never {
 			s.rtt = now.Sub(sentAt)
 		}
@@ -133,7 +132,7 @@ func (s *attendedStream) crowded() bool { return len(s.flights) >= 64+int(s.copi
 // dropAcknowledged frees what the reader has, and returns when the latest flight that this
 // completes was sent, if any. Both ends must have been heard.
 func (s *attendedStream) dropAcknowledged() (sentAt cc.Time) {
-	s.sndNxt = later(s.sndNxt, s.sndUna)
+	s.sndNxt = later(s.sndNxt, s.arrived) // the writer may be resending, and have got further before we came
 	if s.copyEnd().LessThan(s.sndUna) {
 		s.restartCopy(s.sndUna)
 	}

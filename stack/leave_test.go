@@ -421,6 +421,24 @@ func TestJoinThatBeginsWithARetransmissionSplits(t *testing.T) {
 	}
 }
 
+// The copy would seem to hold all in flight, and the peer's later acknowledgments to be false.
+func TestJoinHeedsSACKsFromBeforeTheWriterIsHeard(t *testing.T) {
+	r := newRig(t).join()
+	sack := r.peer.segment(wire.ACK, 0, 0, nil)
+	sack.PrependSACK(wire.Block{Start: r.app.isn + 1 + 5000, End: r.app.isn + 1 + 400_000})
+	r.peer.send(sack)
+	r.flow().phase.(*attended).reached = [2]bool{true, true} // as on a familiar path
+	r.app.write(0, 1000)
+	if r.app.write(1000, 1000); r.splits > 0 {
+		t.Fatal("it was split while the application filled a hole")
+	}
+	r.peer.ack(400_000)
+	r.app.write(400_000, 1000)
+	if r.app.write(401_000, 1000); r.splits != 1 {
+		t.Error("it is not split afterwards")
+	}
+}
+
 func TestStrayAcknowledgmentDoesNotShapeASplit(t *testing.T) {
 	r := newRig(t).join()
 	r.app.ack(0)

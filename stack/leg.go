@@ -65,6 +65,8 @@ type legStart struct {
 	tsVal     uint32
 	marking   wire.Marking
 	writerMSS writerMSS
+	// firstWindow is what is left of the end's window at the join, and counts as sndWnd does.
+	firstWindow cc.Bytes
 }
 
 // leg is the connection with one end. What it receives goes into the other
@@ -114,7 +116,7 @@ func newLeg(now cc.Time, c *connection, side Side, start *legStart) (*leg, error
 			origin: start.outOrigin, queue: byteQueue{budget: &c.engine.budget},
 			marking: start.marking, tsVal: start.tsVal, sndWnd: start.sndWnd, maxSndWnd: start.sndWnd,
 		},
-		resync: resync{missed: cc.Bytes(start.acknowledged)},
+		resync: resync{missed: cc.Bytes(start.acknowledged), reachAtJoin: sender.Seq(start.queue.start + start.firstWindow)},
 	}
 	config := sender.Config{
 		MSS: l.mss(), MaxBurst: min(cc.MaxBurst, maxBurstSegments*l.mss()), PeerWindow: start.sndWnd,

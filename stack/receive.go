@@ -23,9 +23,9 @@ type inbound struct {
 	outOfOrder              cc.Bytes
 	outOfOrderEnd, furthest sender.Seq
 
-	// tsRecent is RFC 7323's TS.Recent.
-	tsRecent   uint32
+	// RFC 7323's TS.Recent, and when it was set.
 	tsRecentAt cc.Time
+	tsRecent   uint32
 	// heldInSilence is set while we hold data that the end repeated during a silence.
 	heldInSilence bool
 	// unansweredProbes counts up to touchTimeouts of those sent while the other end is out of touch.

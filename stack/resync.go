@@ -30,6 +30,9 @@ type resync struct {
 	// reach is the edge of the end's window at that time. The end may hold data
 	// up to there, behind a hole that we have yet to fill.
 	reach sender.Seq
+	// reachAtJoin is that edge when we joined the flow. If the other end was resending
+	// then, it may have sent up to there before we came.
+	reachAtJoin sender.Seq
 	// foundAt is when we last found a detour by ourselves.
 	foundAt cc.Time
 	// missed is how much of the end's own stream went round us.
@@ -77,18 +80,25 @@ func (l *leg) askPosition(now cc.Time) cc.Time {
 }
 
 // doubt takes an acknowledgment of data that we never sent, and reports whether the
-// end has kept to it. A single one may be a stray or a forgery (RFC 5961, 5), which
-// the answer to a probe then contradicts.
-func (l *leg) doubt(now cc.Time) (confirmed bool) {
+// end has kept to it for so long after our probe. A single one may be a stray or a
+// forgery (RFC 5961, 5), which the answer to the probe then contradicts.
+func (l *leg) doubt(now cc.Time, patience time.Duration) (confirmed bool) {
 	r := &l.resync
 	if r.doubtSince == never {
 		r.doubtSince, r.probeAt = now, now.Add(doubtDelay)
 	}
-	if now.Sub(r.doubtSince) < doubtDelay+resyncInterval+l.sender.SmoothedRTT() {
+	if now.Sub(r.doubtSince) < doubtDelay+patience {
 		return false
 	}
 	r.doubtSince = never
 	return true
+}
+
+// mayPrecedeJoin reports whether a segment may acknowledge data from before we joined.
+// It must be as hard to forge as one that the other end would take (RFC 5961, 5.2).
+func (l *leg) mayPrecedeJoin(seg *wire.Segment, ack sender.Seq) bool {
+	start := l.in.origin.offset(seg.Seq, l.in.received)
+	return ack <= l.resync.reachAtJoin && start >= l.in.acknowledged && start <= l.window.edge
 }
 
 // catchUp believes an acknowledgment of data that we never sent, if that data
@@ -112,7 +122,9 @@ func (l *leg) catchUp(now cc.Time, seg *wire.Segment) error {
 	case ack <= l.sender.Sent():
 		r.doubtSince = never
 	case !wrapped && (expected || ack <= r.reach):
-	case l.doubt(now):
+	case l.mayPrecedeJoin(seg, ack) && l.doubt(now, l.sender.MinRTT()):
+		r.reach = max(r.reach, r.reachAtJoin)
+	case l.doubt(now, resyncInterval+l.sender.SmoothedRTT()):
 		l.conn.Resync()
 		r.foundAt = now
 	default:

@@ -163,6 +163,57 @@ func TestForgedAcknowledgmentsAreContradicted(t *testing.T) {
 	r.app.expectNothing()
 }
 
+// splitInARetransmission has been joined after a needless timeout. Nothing shows
+// that the application had sent more than it now repeats.
+func splitInARetransmission(t *testing.T) *rig {
+	r := newRig(t).join()
+	r.app.write(0, 1000)
+	r.peer.ack(1000)
+	r.app.echoNewer()
+	if r.app.write(1000, 1000); r.splits != 1 {
+		t.Fatal("it is not split")
+	}
+	r.wait(slowAckDelay)
+	r.written = [2][]wire.Packet{}
+	return r
+}
+
+func TestDataFromBeforeAJoinIsSkippedInARoundTrip(t *testing.T) {
+	r := splitInARetransmission(t)
+	r.peer.ack(300_000)
+	r.peer.take()
+	r.wait(doubtDelay)
+	r.peer.expect(wire.ACK, 999, 0, 0)
+	r.wait(100 * time.Millisecond)
+	r.app.take()
+	r.peer.ack(300_000)
+	r.app.expect(wire.ACK, 0, 300_000, 0)
+	r.peer.ack(310_000)
+	r.app.expect(wire.ACK, 0, 310_000, 0)
+	if r.flow().phase.(*connection).legs[LAN].detoured() {
+		t.Error("it was taken for a detour")
+	}
+}
+
+func TestOnlyWhatCanHavePrecededAJoinIsSkipped(t *testing.T) {
+	for name, c := range map[string]struct{ at, ack, gap int }{
+		"past the window at the join":      {ack: 9 << 20, gap: 200},
+		"outside our window":               {at: 1 << 30, ack: 300_000, gap: 200},
+		"before the probe can be answered": {ack: 300_000, gap: 50},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := splitInARetransmission(t)
+			stray := r.peer.segment(wire.ACK, c.at, c.ack, nil)
+			r.peer.send(stray)
+			r.wait(time.Duration(c.gap) * time.Millisecond)
+			r.peer.send(stray)
+			if got := r.flow().phase.(*connection).legs[LAN].in.received; got != 2000 {
+				t.Errorf("the stream moved to %d", got)
+			}
+		})
+	}
+}
+
 func TestDetourOfMoreThanHalfTheSequenceSpace(t *testing.T) {
 	const far = 3 << 30
 	r := resynced(t)
