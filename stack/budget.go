@@ -22,10 +22,13 @@ func (b *budget) reserve() cc.Bytes { return b.limit / 8 }
 
 func (b *budget) free() cc.Bytes { return max(0, b.limit-b.reserve()-b.used) }
 
+// hardLimit leaves half the reserve, for rations.
+func (b *budget) hardLimit() cc.Bytes { return b.limit - b.reserve()/2 }
+
 // overdraft is the room for data that was on its way when its window was withdrawn.
 // Dropping it would cut its sender's congestion window, which a flow that then leaves
-// must regrow over the long path. Half the reserve stays for rations.
-func (b *budget) overdraft() cc.Bytes { return max(0, b.limit-b.reserve()/2-b.used) }
+// must regrow over the long path.
+func (b *budget) overdraft() cc.Bytes { return max(0, b.hardLimit()-b.used) }
 
 // admits reports whether there is room for another flow. With little, it would be slower
 // than direct and crowd the others out. But only we can hold it to a cap.
@@ -45,8 +48,8 @@ func (b *budget) freeForLaggards() cc.Bytes { return max(0, b.limit/4*3-b.used) 
 // inDemand reports whether idle flows should make do with less.
 func (b *budget) inDemand() bool { return b.used > b.limit/4 }
 
-// flows returns how many would fit if none dozed, and leave half the reserve.
-func (b *budget) flows() int { return int((b.limit - b.reserve()/2) / flowOverhead) }
+// flows returns how many would fit if none dozed.
+func (b *budget) flows() int { return int(b.hardLimit() / flowOverhead) }
 
 // handshakes returns how many may be pending. It keeps a flood of SYNs from
 // narrowing the windows of live flows.

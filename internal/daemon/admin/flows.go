@@ -28,7 +28,7 @@ func ProxyMetrics(stats func() proxy.Stats) prometheus.Collector {
 		panics        = newFamily("flow_panics_total", "Flows that were reset because their handling panicked.")
 		dropped       = newFamily("packets_dropped_total", "Packets that the proxy took and then discarded.", "reason")
 		buffered      = newFamily("buffer_used_bytes", "Memory that flows and their data hold.")
-		bufferedLimit = newFamily("buffer_limit_bytes", "The most payload that may be held.")
+		bufferedLimit = newFamily("buffer_limit_bytes", "The most memory that flows may hold.")
 	)
 	return snapshot(func(out chan<- prometheus.Metric) {
 		s := stats()
