@@ -97,7 +97,7 @@ func TestRoutesMoveUnderOpenFlows(t *testing.T) {
 	for _, d := range detours() {
 		all = append(all, d.scenario(allowDetours, bothWays(d.fault), "ok ok ok ok ok ok"))
 	}
-	differ(t, all...)
+	differInTurn(t, all...)
 }
 
 func TestRoutesMoveOutOfHearing(t *testing.T) {
@@ -107,7 +107,7 @@ func TestRoutesMoveOutOfHearing(t *testing.T) {
 			all = append(all, d.scenario(occupySecondUplink, bothWays(d.fault), "ok ok ok ok ok ok"))
 		}
 	}
-	differ(t, all...)
+	differInTurn(t, all...)
 }
 
 // duplex has both ends of a connection send bulk across a fault. It returns how the reading

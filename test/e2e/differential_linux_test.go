@@ -47,18 +47,31 @@ func differ(t *testing.T, scenarios ...scenario) {
 			if len(scenarios) > 1 {
 				t.Parallel()
 			}
-			var together sync.WaitGroup
-			defer together.Wait()
-			for _, l := range s.layouts() {
-				if s.slow {
-					together.Go(func() { t.Run(l.String(), func(t *testing.T) { s.compare(t, l) }) })
-					continue
-				}
-				t.Run(l.String(), func(t *testing.T) {
-					t.Parallel()
-					s.compare(t, l)
-				})
-			}
+			s.compareInLayouts(t)
+		})
+	}
+}
+
+// differInTurn is differ for slow scenarios that also move bulk. All at once they would
+// keep two cores so busy that even the direct runs could miss their deadlines.
+func differInTurn(t *testing.T, scenarios ...scenario) {
+	t.Parallel()
+	for _, s := range scenarios {
+		t.Run(s.name, s.compareInLayouts)
+	}
+}
+
+func (s scenario) compareInLayouts(t *testing.T) {
+	var together sync.WaitGroup
+	defer together.Wait()
+	for _, l := range s.layouts() {
+		if s.slow {
+			together.Go(func() { t.Run(l.String(), func(t *testing.T) { s.compare(t, l) }) })
+			continue
+		}
+		t.Run(l.String(), func(t *testing.T) {
+			t.Parallel()
+			s.compare(t, l)
 		})
 	}
 }
