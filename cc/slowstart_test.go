@@ -113,6 +113,7 @@ func TestTaperedKeepsWhatThePathCarried(t *testing.T) {
 	f.congest(CauseLoss)
 	f.wantSize("at the loss", 320)
 	f.deliver(400, testRTT, true)
+	f.wantSize("while the losses are repaired", 400)
 	f.recovered(Recovered{DeclaredLost: 240 * testMSS})
 	f.wantSize("after 400 of 640 got through", 400)
 	f.lose()
