@@ -187,7 +187,7 @@ func (e *Engine) Serve() (deadline cc.Time, ok bool) {
 	for _, f := range e.serving {
 		f.ready = false
 		if f.phase != nil {
-			e.serveUnderLoad(f)
+			e.serveUnderLoad(now, f)
 		}
 	}
 	clear(e.serving)

@@ -26,6 +26,22 @@ type load struct {
 	// patience is the least of the flows served in this span, and in the one before.
 	patience [2]time.Duration
 	spanEnd  cc.Time
+	// latest is left out of that until another flow is served. So a flow that is
+	// alone counts with the patience that it has now, not the least that it has had.
+	latest servedFlow
+}
+
+type servedFlow struct {
+	flow     *Flow
+	at       cc.Time
+	patience time.Duration
+}
+
+func (l *load) notePatience(served servedFlow) {
+	if l.latest.flow != served.flow {
+		l.patience[0] = min(l.patience[0], l.latest.patience)
+	}
+	l.latest = served
 }
 
 func (e *Engine) measureLoad(now cc.Time) {
@@ -37,13 +53,16 @@ func (e *Engine) measureLoad(now cc.Time) {
 	if now >= l.spanEnd {
 		l.patience, l.spanEnd = [2]time.Duration{patienceSpan, l.patience[0]}, now.Add(patienceSpan)
 	}
+	if now.Sub(l.latest.at) >= patienceSpan {
+		l.latest = servedFlow{patience: patienceSpan}
+	}
 }
 
 // serveUnderLoad serves a flow, with bursts that suit the load.
-func (e *Engine) serveUnderLoad(f *Flow) {
+func (e *Engine) serveUnderLoad(now cc.Time, f *Flow) {
 	c, split := f.phase.(*connection)
 	if !split {
-		e.load.patience[0] = 0
+		e.load.notePatience(servedFlow{flow: f, at: now})
 		f.serve()
 		return
 	}
@@ -52,13 +71,13 @@ func (e *Engine) serveUnderLoad(f *Flow) {
 	before := s.Sent()
 	f.serve()
 	e.load.sent += s.Sent().Sub(before)
-	e.load.patience[0] = min(e.load.patience[0], s.Patience())
+	e.load.notePatience(servedFlow{f, now, s.Patience()})
 }
 
 // Patience returns how long frames may be left to gather, without cost to any flow
 // that has lately been active. It is zero unless there are some, and they all send over long paths.
 func (e *Engine) Patience() time.Duration {
-	if least := min(e.load.patience[0], e.load.patience[1]); least < patienceSpan {
+	if least := min(e.load.patience[0], e.load.patience[1], e.load.latest.patience); least < patienceSpan {
 		return least
 	}
 	return 0

@@ -60,6 +60,25 @@ func TestOneImpatientFlowEndsThePatienceForAWhile(t *testing.T) {
 	}
 }
 
+func TestLoneFlowCountsWithItsLatestPatience(t *testing.T) {
+	r := newRig(t)
+	for range 2 {
+		r.wait(patienceSpan)
+		r.Serve()
+	}
+	const ms = time.Millisecond
+	first, second := new(Flow), new(Flow)
+	for i, step := range []struct {
+		flow           *Flow
+		patience, want time.Duration
+	}{{first, 0, 0}, {first, 4 * ms, 4 * ms}, {second, 5 * ms, 4 * ms}, {second, 2 * ms, 2 * ms}, {first, 4 * ms, 2 * ms}} {
+		r.load.notePatience(servedFlow{step.flow, r.now, step.patience})
+		if got := r.Patience(); got != step.want {
+			t.Errorf("after step %d it is %v", i, got)
+		}
+	}
+}
+
 func TestNoFlowMeansNoPatience(t *testing.T) {
 	r := newRig(t)
 	for range 3 {

@@ -14,8 +14,8 @@ const (
 	// scheduling delay would come off the rate.
 	catchUp = 2 * time.Millisecond
 
-	// A burst may take one part in burstsPerRTT of a long round trip, up to longestBurst,
-	// once the path has shown a queue that holds burstsPerQueue of them.
+	// A burst may take one part in burstsPerRTT of a long round trip, up to longestBurst.
+	// To have over crowdedSegments, it needs a queue that holds burstsPerQueue of them.
 	burstsPerRTT, burstsPerQueue = 128, 4
 	longestBurst                 = 5 * time.Millisecond
 	// On a busy host a burst may have crowdedSegments, which any path must take as an
@@ -98,7 +98,7 @@ func (p *pacer) setCap(c *RateCap) {
 func (s *Sender) SetHostRate(rate cc.Rate) { s.pacer.hostRate = rate }
 
 // Patience returns how late its acknowledgments and deadlines may be served at no
-// cost. It is zero unless the path is long, with a queue to match.
+// cost. It is zero unless the path is long.
 func (s *Sender) Patience() time.Duration {
 	// A flow whose bursts are far apart in any case can wait longer.
 	return s.gatheringTime(max(s.rtt.least()/burstsPerRTT, min(s.rtt.least()/crowdedTurnsPerRTT, s.pacer.stretch)))
@@ -107,11 +107,24 @@ func (s *Sender) Patience() time.Duration {
 // gatheringTime returns for how long data may gather into one burst: wanted, or less if the
 // path's queue is short. It returns zero if a usual burst takes as long.
 func (s *Sender) gatheringTime(wanted time.Duration) time.Duration {
-	span := min(wanted, s.pacer.deepestQueue/burstsPerQueue, longestBurst)
-	if span <= time.Millisecond || s.pacer.cap != nil {
+	if wanted <= time.Millisecond || s.pacer.cap != nil {
+		return 0
+	}
+	span := min(wanted, max(s.pacer.deepestQueue/burstsPerQueue, s.blindGatheringTime()), longestBurst)
+	if span <= time.Millisecond {
 		return 0
 	}
 	return span
+}
+
+// blindGatheringTime is as much as is safe on a path that has shown no queue. In
+// that time all the host's flows together send no more than one initial window.
+func (s *Sender) blindGatheringTime() time.Duration {
+	rate := s.controller.State().PacingRate
+	if rate <= 0 {
+		return 0
+	}
+	return min(max(rate, s.pacer.hostRate).TimeFor(crowdedSegments*s.mss.current), s.rtt.least()/burstsPerRTT)
 }
 
 // observe notes the path's queue, and a wake-up that has come late. Making that good

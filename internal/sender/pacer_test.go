@@ -234,20 +234,37 @@ func TestLargerBurstsKeepTheRate(t *testing.T) {
 	f.expect(20*ms, segs(10, 20))
 }
 
-func TestBurstsGrowOnALongPathThatHasShownAQueue(t *testing.T) {
+func TestBurstsGrowOnALongPathAsFarAsItsQueueAllows(t *testing.T) {
 	for name, c := range map[string]struct {
 		rtt, queue, patience time.Duration
 		burst                int
 	}{
 		"long":            {512 * ms, 100 * ms, 4 * ms, 20},
 		"very long":       {2000 * ms, 100 * ms, 5 * ms, 25},
-		"a shallow queue": {512 * ms, 8 * ms, 2 * ms, 10},
-		"no queue seen":   {512 * ms, 0, 0, 5},
+		"a shallow queue": {512 * ms, 12 * ms, 3 * ms, 15},
+		"no queue seen":   {512 * ms, 0, 2 * ms, 10},
 		"short":           {100 * ms, 100 * ms, 0, 5},
 	} {
 		f := paced(t, 1000, perMillisecond(5), func(config *Config) { config.RTT = c.rtt })
 		f.rtt.smoothed += c.queue
 		equal(t, name, payload(f.send(100)), cc.Bytes(c.burst*mss))
+		equal(t, name, f.Patience(), c.patience)
+	}
+}
+
+func TestOnlyAnInitialWindowGathersOnAnUnknownPath(t *testing.T) {
+	for name, c := range map[string]struct {
+		rate, hostRate cc.Rate
+		patience       time.Duration
+	}{
+		"a slow flow":    {perMillisecond(1), 0, 4 * ms},
+		"a fast flow":    {perMillisecond(10), 0, 0},
+		"beside another": {perMillisecond(1), perMillisecond(5), 2 * ms},
+		"on a busy host": {perMillisecond(1), perMillisecond(100), 0},
+	} {
+		f := paced(t, 1000, c.rate, func(config *Config) { config.RTT = 512 * ms })
+		f.SetHostRate(c.hostRate)
+		f.send(100)
 		equal(t, name, f.Patience(), c.patience)
 	}
 }
