@@ -12,8 +12,9 @@ type slowStarter interface {
 	// save is called as an episode starts, and undo if it proves spurious.
 	save()
 	undo()
-	// measure reports a delivery rate, in slow start or the recovery that ends it.
-	measure(Rate)
+	// measure takes a delivery rate, in slow start or the recovery that ends it. It
+	// reports whether that recovery should go on with afterCongestion's new window.
+	measure(Rate) (revised bool)
 	// goOn reports whether to carry on after an episode that lost this many segments.
 	goOn(lost float64) bool
 	// afterCongestion returns the window with which to leave a slow start that
@@ -44,7 +45,7 @@ func (standardStart) restart()                                 {}
 func (standardStart) goOn(float64) bool                        { return false }
 func (standardStart) save()                                    {}
 func (standardStart) undo()                                    {}
-func (standardStart) measure(Rate)                             {}
+func (standardStart) measure(Rate) bool                        { return false }
 func (standardStart) afterCongestion(float64, Flow) float64    { return 0 }
 
 // limitedStart is Limited Slow-Start (RFC 3742): above max_ssthresh the window

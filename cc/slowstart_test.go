@@ -113,11 +113,20 @@ func TestTaperedKeepsWhatThePathCarried(t *testing.T) {
 	f.congest(CauseLoss)
 	f.wantSize("at the loss", 320)
 	f.deliver(400, testRTT, true)
-	f.wantSize("while the losses are repaired", 400)
+	f.wantSize("while the losses are repaired", 320)
 	f.recovered(Recovered{DeclaredLost: 240 * testMSS})
 	f.wantSize("after 400 of 640 got through", 400)
 	f.lose()
 	f.wantSize("after the next loss", 200)
+}
+
+func TestTaperedCatchesUpDuringRecoveryBehindAQueue(t *testing.T) {
+	f := slowStartFlow(t, "")
+	f.fill(6, testRTT)
+	f.Controller.(*window).slowStart.(*taperedStart).rise.queue = true
+	f.congest(CauseLoss)
+	f.deliver(400, testRTT, true)
+	f.wantSize("while the losses are repaired", 400)
 }
 
 func TestTaperedOutlivesTwoStrayLossesButNoMark(t *testing.T) {

@@ -64,7 +64,13 @@ func (t *taperedStart) restart() { t.taperedState = taperedState{} }
 func (t *taperedStart) save()    { t.prior = t.taperedState }
 func (t *taperedStart) undo()    { t.taperedState = t.prior }
 
-func (t *taperedStart) measure(r Rate) { t.bestRate = max(t.bestRate, r) }
+// A sample averages a round trip, so at the first loss it still lags the link. Catching up
+// during recovery keeps the link busy, but is safe only if the path has shown a queue.
+func (t *taperedStart) measure(r Rate) (revised bool) {
+	revised = r > t.bestRate && t.rise.queue
+	t.bestRate = max(t.bestRate, r)
+	return revised
+}
 
 func (t *taperedStart) step(window float64, a Ack) (growth, exit float64) {
 	if a.RTT > 0 {

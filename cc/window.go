@@ -131,9 +131,7 @@ func (w *window) restartSlowStart() {
 
 func (w *window) OnAck(a Ack) {
 	if a.Recovering {
-		if w.episode.endsSlowStart {
-			// Samples are a round trip's average, so only these show the rate at the loss.
-			w.slowStart.measure(a.Sample.Rate)
+		if w.episode.endsSlowStart && w.slowStart.measure(a.Sample.Rate) {
 			w.settle(&a.Flow)
 		}
 	} else {
