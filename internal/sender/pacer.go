@@ -120,11 +120,11 @@ func (s *Sender) gatheringTime(wanted time.Duration) time.Duration {
 // blindGatheringTime is as much as is safe on a path that has shown no queue. In
 // that time all the host's flows together send no more than one initial window.
 func (s *Sender) blindGatheringTime() time.Duration {
-	rate := s.controller.State().PacingRate
-	if rate <= 0 {
-		return 0
+	own, all := s.controller.State().PacingRate, s.pacer.hostRate
+	if own <= 0 || all <= 0 {
+		return 0 // there is no telling how much would gather
 	}
-	return min(max(rate, s.pacer.hostRate).TimeFor(crowdedSegments*s.mss.current), s.rtt.least()/burstsPerRTT)
+	return min(max(own, all).TimeFor(crowdedSegments*s.mss.current), s.rtt.least()/burstsPerRTT)
 }
 
 // observe notes the path's queue, and a wake-up that has come late. Making that good

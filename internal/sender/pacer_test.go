@@ -234,15 +234,15 @@ func TestLargerBurstsKeepTheRate(t *testing.T) {
 	f.expect(20*ms, segs(10, 20))
 }
 
-func TestBurstsGrowOnALongPathAsFarAsItsQueueAllows(t *testing.T) {
+func TestBurstsGrowOnALongPathThatHasShownAQueue(t *testing.T) {
 	for name, c := range map[string]struct {
 		rtt, queue, patience time.Duration
 		burst                int
 	}{
 		"long":            {512 * ms, 100 * ms, 4 * ms, 20},
 		"very long":       {2000 * ms, 100 * ms, 5 * ms, 25},
-		"a shallow queue": {512 * ms, 12 * ms, 3 * ms, 15},
-		"no queue seen":   {512 * ms, 0, 2 * ms, 10},
+		"a shallow queue": {512 * ms, 8 * ms, 2 * ms, 10},
+		"no queue seen":   {512 * ms, 0, 0, 5},
 		"short":           {100 * ms, 100 * ms, 0, 5},
 	} {
 		f := paced(t, 1000, perMillisecond(5), func(config *Config) { config.RTT = c.rtt })
@@ -257,8 +257,9 @@ func TestOnlyAnInitialWindowGathersOnAnUnknownPath(t *testing.T) {
 		rate, hostRate cc.Rate
 		patience       time.Duration
 	}{
-		"a slow flow":    {perMillisecond(1), 0, 4 * ms},
-		"a fast flow":    {perMillisecond(10), 0, 0},
+		"a slow flow":    {perMillisecond(1), perMillisecond(1), 4 * ms},
+		"speeding up":    {perMillisecond(10), perMillisecond(1), 0},
+		"no host rate":   {perMillisecond(1), 0, 0},
 		"beside another": {perMillisecond(1), perMillisecond(5), 2 * ms},
 		"on a busy host": {perMillisecond(1), perMillisecond(100), 0},
 	} {
