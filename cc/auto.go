@@ -58,6 +58,7 @@ type auto struct {
 	fairShare Rate
 	// stalls is for how long a busy host has lately held the flow up.
 	stalls time.Duration
+	buffer autoBuffer
 	start  autoStart
 	look   autoLook
 	route  autoRoute
@@ -98,8 +99,9 @@ func (a *auto) OnAck(ack Ack) {
 		a.headroom = 0 // the ceiling leaves room when somebody wants it
 		a.liftLongterm(&ack.Flow)
 	}
-	cwnd := a.cwnd
+	cwnd, longterm := a.cwnd, a.bounds.inflightLongterm
 	a.bbr.OnAck(ack)
+	a.heedBound(longterm)
 	if a.state == bbrStartup {
 		a.ceiling = 0 // an undo can bring Startup back
 		if !a.startupOvershot() && !a.path.showsQueue(ack.SmoothedRTT) {
@@ -115,7 +117,9 @@ func (a *auto) OnAck(ack Ack) {
 func (a *auto) OnLoss(l Loss) {
 	a.heedCrowd(&l)
 	a.room.noteLoss(l.Now)
+	longterm := a.bounds.inflightLongterm
 	a.bbr.OnLoss(l)
+	a.heedBound(longterm)
 	a.excuseEagerness(&l)
 }
 

@@ -33,6 +33,7 @@ func (a *auto) endLook(ack *Ack, span time.Duration) {
 	l := &a.look
 	a.forgetJitter(span)
 	a.stalls = time.Duration(float64(a.stalls)*max(0, 1-span.Seconds()/autoStallMemory.Seconds())) + ack.Stalled - l.stalled
+	a.buffer.gauge(l.leastRTT-a.baseRTT(&ack.Flow), span)
 	a.fairShare = ack.FairShare
 	a.delivery += (RateOf(ack.Delivered-l.delivered, span) - a.delivery) / 4
 	a.peak = max(a.peak*Rate(1-min(span.Seconds()/autoPeakMemory.Seconds(), 1)), a.path.maxBW())
@@ -53,7 +54,9 @@ func (a *auto) isSteady(s *RateSample) bool {
 // slack is the delay that is no queue. An empty path delays a burst by its own
 // length, and the hosts add to that.
 func (a *auto) slack(f *Flow) time.Duration {
-	return min(a.bw().TimeFor(SendQuantum(a.bw(), f.MSS)), time.Second) + time.Millisecond
+	scale := a.burstScale()
+	burst := SendQuantum(a.bw()*Rate(scale), f.MSS)
+	return min(a.bw().TimeFor(burst), time.Second) + time.Duration(scale*float64(time.Millisecond))
 }
 
 // emptyRTT is the most that the RTT can be without a queue. A flow that has well over its
@@ -61,6 +64,9 @@ func (a *auto) slack(f *Flow) time.Duration {
 func (a *auto) emptyRTT(f *Flow) time.Duration {
 	if a.overShare() {
 		return a.baseRTT(f)
+	}
+	if a.burstScale() < 1 {
+		return a.path.minRTT + a.jitter()
 	}
 	// The sender makes a stall good, which queues as much. That keeps the link busy through
 	// the next one, so it is no reason to give way.
@@ -167,6 +173,7 @@ func (a *auto) floor() Rate { return a.due() * autoKeep }
 // State has two phases beside bbr's, for a flow that other traffic has slowed.
 func (a *auto) State() State {
 	s := a.published
+	s.BurstScale = a.burstScale()
 	limit := max(a.ceiling*Rate(1-a.drain), a.floor())
 	if a.ceiling > 0 {
 		s.PacingRate = min(s.PacingRate, limit)

@@ -41,6 +41,9 @@ func (c *autoLossCount) add(more autoLossCount) {
 
 func (c *autoLossCount) rate() float64 { return c.losses / max(c.segments, 1) }
 
+// likelyMost is a rate that allows for luck: a short count may have missed two losses.
+func (c *autoLossCount) likelyMost() float64 { return (c.losses + 2) / max(c.segments, 1) }
+
 // autoLossStreak counts the spans in a row that have had heavy loss.
 type autoLossStreak struct {
 	spans int

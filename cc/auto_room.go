@@ -136,7 +136,7 @@ func (a *auto) hasRested(f *Flow) bool {
 }
 
 // overflows adds a look's losses beyond chance, and reports whether they show that a buffer
-// has overflowed which is not deep.
+// has overflowed which is too short for its queue to be seen in time.
 func (a *auto) overflows(f *Flow, losses float64, span time.Duration) bool {
 	r := &a.room
 	r.excess = max(0, r.excess+losses-a.roomRounds(span)/autoChanceRounds)
@@ -144,7 +144,7 @@ func (a *auto) overflows(f *Flow, losses float64, span time.Duration) bool {
 		return false
 	}
 	r.excess = 0
-	return a.look.leastRTT <= a.deepRTT(f)
+	return a.look.leastRTT <= a.deepRTT(f) && a.buffer.depth < autoVisibleDepth
 }
 
 // offerRoom answers an overflow, unless the flow is still speeding up.
@@ -163,6 +163,8 @@ func (a *auto) leaveRoom(f *Flow, mayTest bool) {
 	r.state, r.limit = roomLeft, r.full*Rate(1-autoRoomParts[r.step])
 	if mayTest && r.seen.rate() > a.cripplingLoss(f) {
 		r.state, r.limit = roomTesting, r.full*autoTestPace
+	} else {
+		a.buffer.noteOverflow()
 	}
 	r.since, r.seen = f.Now, autoLossCount{}
 }
@@ -207,7 +209,7 @@ func (a *auto) reclaimRoom(f *Flow, look autoLossCount, span time.Duration) {
 	regained := a.delivery >= r.full*Rate(1-autoRoomParts[r.step]*autoRoomKept)
 	// The path may have changed, so that the old rate is out of reach, or too modest.
 	outdated := a.roomRounds(f.Now.Sub(r.since)) > 1/autoReclaimStep || f.Now.Sub(r.offeredAt) > autoPeakMemory
-	chance := 2 * min(r.seen.rate(), a.cripplingLoss(f))
+	chance := 2 * min(r.seen.likelyMost(), a.cripplingLoss(f))
 	switch {
 	case regained || outdated:
 		a.takeRoomBack(f)
@@ -230,7 +232,7 @@ func (a *auto) takeRoomBack(f *Flow) {
 
 // refuseRoom ends an offer because the losses are not ours to prevent.
 func (a *auto) refuseRoom(f *Flow) {
-	a.room.unwanted, a.room.testedAt = 0, 0
+	a.room.unwanted, a.room.testedAt, a.buffer.fit = 0, 0, 0
 	a.room.watch(f.Now, autoTestLifetime)
 }
 

@@ -4,6 +4,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/longhaul-proxy/longhaul/cc"
 	"github.com/longhaul-proxy/longhaul/internal/sim"
 	"github.com/longhaul-proxy/longhaul/internal/sim/link"
 )
@@ -56,4 +57,18 @@ func TestAutoFlowsOfTwoHostsFillAShallowLink(t *testing.T) {
 	r := simulate(t, 90*time.Second, 20*time.Second, shallow, early, late)
 	wantAtLeast(t, "utilization", r.Links[0].Utilization, 0.95)
 	wantAtLeast(t, "the latecomer's Mbit/s", r.Flows[1].Goodput/mbit, 25)
+}
+
+// With usual bursts, the flow would overflow these buffers before it had given way.
+func TestAutoLeavesCubicAQuarterOfAShortBufferOnALongPath(t *testing.T) {
+	for rtt, l := range map[time.Duration]link.Config{
+		216 * time.Millisecond: {Rate: 66 * mbit, Queue: 34},
+		150 * time.Millisecond: {Rate: 215 * mbit, Queue: 112},
+		100 * time.Millisecond: {Rate: 200 * mbit, Queue: 60},
+	} {
+		share := median(3, func(seed uint64) cc.Rate {
+			return simulateSeed(t, seed, 90*time.Second, 30*time.Second, l, jittery("auto", rtt), jittery("cubic", rtt)).Flows[1].Goodput / l.Rate
+		})
+		wantAtLeast(t, "cubic's share at "+rtt.String(), share, 0.25)
+	}
 }

@@ -168,6 +168,9 @@ type State struct {
 	Window Bytes
 	// PacingRate spaces transmissions; zero leaves them unpaced.
 	PacingRate Rate
+	// BurstScale, if it is above zero and below one, shrinks the sender's bursts to that
+	// part of their usual size. That costs CPU, and suits a short buffer.
+	BurstScale float64
 
 	// Threshold is the slow-start threshold, or zero if there is none.
 	Threshold Bytes

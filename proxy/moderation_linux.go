@@ -5,18 +5,17 @@ import (
 	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/sender"
 )
 
 const (
-	// Waking up costs more than a packet does. So while frames move at bulkRate
-	// over a bulkSpan, the loop turns once per moderation and lets packets gather,
-	// as a network card moderates its interrupts.
-	bulkRate   cc.Rate = 50e6 / 8
-	bulkSpan           = 20 * time.Millisecond
-	moderation         = time.Millisecond
-	// Patient flows get longer turns, at any rate at which one gathers leastGathered:
-	// the data of two ACKs. Past mostGathered, a wake-up is a small part of the cost.
-	leastGathered, mostGathered cc.Bytes = 6000, 4 * cc.MaxBurst
+	// Waking up costs more than a packet does. So the loop turns only as often as its flows'
+	// patience asks, and lets packets gather, as a network card moderates its interrupts.
+	// It does so while, over a bulkSpan, a turn gathers leastGathered: the data of two ACKs.
+	bulkSpan               = 20 * time.Millisecond
+	leastGathered cc.Bytes = 6000
+	// Past mostGathered, a wake-up is a small part of the cost, and no turn is longer than usual.
+	mostGathered = 4 * cc.MaxBurst
 )
 
 // loadMeter tells bulk traffic from small exchanges, which must not wait.
@@ -35,13 +34,12 @@ func (m *loadMeter) observe(now cc.Time, moved cc.Bytes) {
 }
 
 func (m *loadMeter) bulk(patience time.Duration) bool {
-	return m.rate >= bulkRate || m.rate.Over(patience) >= leastGathered
+	return m.rate.Over(patience) >= leastGathered
 }
 
-// turn returns the time from one turn to the next under bulk. It is longer than
-// moderation if the flows have the patience.
+// turn returns the time from one turn to the next under bulk.
 func (m *loadMeter) turn(patience time.Duration) time.Duration {
-	mean := max(moderation, min(patience, m.rate.TimeFor(mostGathered)))
+	mean := min(patience, max(sender.UsualPatience, m.rate.TimeFor(mostGathered)))
 	// At a steady beat every RTT would be rounded up to whole turns, which a
 	// delay-based algorithm takes for a queue.
 	return mean*3/4 + rand.N(mean/2)

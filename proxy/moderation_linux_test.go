@@ -13,13 +13,15 @@ func TestTurnsFollowTheLoadAndThePatience(t *testing.T) {
 		rate           cc.Rate
 		patience, mean time.Duration // zero is no pause
 	}{
-		"small exchanges":       {20 * mbit, 0, 0},
-		"bulk":                  {100 * mbit, 0, ms},
-		"bulk on a long path":   {100 * mbit, 4 * ms, 4 * ms},
-		"slow on a long path":   {20 * mbit, 4 * ms, 4 * ms},
-		"too slow to gather":    {5 * mbit, 4 * ms, 0},
-		"enough gathers sooner": {cc.RateOf(4*cc.MaxBurst, 2*ms), 4 * ms, 2 * ms},
-		"fast on a long path":   {10_000 * mbit, 4 * ms, ms},
+		"small exchanges":        {20 * mbit, ms, 0},
+		"bulk":                   {100 * mbit, ms, ms},
+		"a short buffer":         {500 * mbit, ms / 4, ms / 4},
+		"slow in a short buffer": {100 * mbit, ms / 4, 0},
+		"bulk on a long path":    {100 * mbit, 4 * ms, 4 * ms},
+		"slow on a long path":    {20 * mbit, 4 * ms, 4 * ms},
+		"too slow to gather":     {5 * mbit, 4 * ms, 0},
+		"enough gathers sooner":  {cc.RateOf(4*cc.MaxBurst, 2*ms), 4 * ms, 2 * ms},
+		"fast on a long path":    {10_000 * mbit, 4 * ms, ms},
 	} {
 		var m loadMeter
 		now := cc.Time(time.Hour)

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/sender"
 )
 
 const (
@@ -62,7 +63,7 @@ func (e *Engine) measureLoad(now cc.Time) {
 func (e *Engine) serveUnderLoad(now cc.Time, f *Flow) {
 	c, split := f.phase.(*connection)
 	if !split {
-		e.load.notePatience(servedFlow{flow: f, at: now})
+		e.load.notePatience(servedFlow{f, now, sender.UsualPatience})
 		f.serve()
 		return
 	}
@@ -75,10 +76,11 @@ func (e *Engine) serveUnderLoad(now cc.Time, f *Flow) {
 }
 
 // Patience returns how long frames may be left to gather, without cost to any flow
-// that has lately been active. It is zero unless there are some, and they all send over long paths.
+// that has lately been active. It is about a millisecond, unless they all send
+// over long paths, or one sends through a short buffer.
 func (e *Engine) Patience() time.Duration {
 	if least := min(e.load.patience[0], e.load.patience[1], e.load.latest.patience); least < patienceSpan {
 		return least
 	}
-	return 0
+	return sender.UsualPatience
 }

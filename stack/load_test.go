@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
+	"github.com/longhaul-proxy/longhaul/internal/sender"
 	"github.com/longhaul-proxy/longhaul/stack/internal/wire"
 )
 
@@ -52,10 +53,10 @@ func TestOneImpatientFlowEndsThePatienceForAWhile(t *testing.T) {
 		t.Errorf("with one flow on a long path, it is %v", got)
 	}
 	r.usePort(1)
-	if r.connect(); r.Patience() != 0 {
+	if r.connect(); r.Patience() != sender.UsualPatience {
 		t.Errorf("with one on a shorter path too, it is %v", r.Patience())
 	}
-	if queueFor(6); r.Patience() == 0 {
+	if queueFor(6); r.Patience() <= sender.UsualPatience {
 		t.Error("it has not come back, though that flow is idle")
 	}
 }
@@ -71,7 +72,7 @@ func TestLoneFlowCountsWithItsLatestPatience(t *testing.T) {
 	for i, step := range []struct {
 		flow           *Flow
 		patience, want time.Duration
-	}{{first, 0, 0}, {first, 4 * ms, 4 * ms}, {second, 5 * ms, 4 * ms}, {second, 2 * ms, 2 * ms}, {first, 4 * ms, 2 * ms}} {
+	}{{first, ms / 4, ms / 4}, {first, 4 * ms, 4 * ms}, {second, 5 * ms, 4 * ms}, {second, 2 * ms, 2 * ms}, {first, 4 * ms, 2 * ms}} {
 		r.load.notePatience(servedFlow{step.flow, r.now, step.patience})
 		if got := r.Patience(); got != step.want {
 			t.Errorf("after step %d it is %v", i, got)
@@ -79,13 +80,13 @@ func TestLoneFlowCountsWithItsLatestPatience(t *testing.T) {
 	}
 }
 
-func TestNoFlowMeansNoPatience(t *testing.T) {
+func TestNoFlowMeansTheUsualPatience(t *testing.T) {
 	r := newRig(t)
 	for range 3 {
 		r.wait(patienceSpan)
 		r.Serve()
 	}
-	if got := r.Patience(); got != 0 {
+	if got := r.Patience(); got != sender.UsualPatience {
 		t.Errorf("it is %v", got)
 	}
 }

@@ -1,6 +1,7 @@
 package sender
 
 import (
+	"math/rand/v2"
 	"testing"
 	"time"
 
@@ -105,6 +106,21 @@ func TestAutoFillsAPathOnWhichLossBegins(t *testing.T) {
 			p.loss = loss
 			if share := p.shareOver(30*time.Second) / (1 - loss); share < 0.95 {
 				t.Errorf("at %v with a loss of %v: %.2f of the link", rtt, loss, share)
+			}
+		}
+	}
+}
+
+// CUBIC could just bear this loss, so no test rules a neighbour out. A lucky spell must not suggest one.
+func TestAutoTakesNoLuckForANeighbour(t *testing.T) {
+	for _, queue := range []time.Duration{4 * ms, 50 * ms} {
+		for _, seed := range []uint64{1, 7, 15} {
+			p := newAutoPath(t, 10*ms)
+			p.queue, p.random = queue, rand.New(rand.NewPCG(seed, 1))
+			p.shareOver(20 * time.Second)
+			p.loss = 0.002
+			if share := p.shareOver(30*time.Second) / (1 - p.loss); share < 0.95 {
+				t.Errorf("behind %v with seed %d: %.2f of the link", queue, seed, share)
 			}
 		}
 	}

@@ -7,6 +7,9 @@ import (
 	"github.com/longhaul-proxy/longhaul/cc"
 )
 
+// UsualPatience is how long frames may gather for a flow on an ordinary path.
+const UsualPatience = time.Millisecond
+
 const (
 	// maxPostponement is how long a short burst waits for the window to fit a whole one.
 	maxPostponement = time.Millisecond
@@ -78,6 +81,8 @@ type pacer struct {
 	lossyUntil Seq
 	// stretch is how much longer than usual the latest burst took at the pacing rate.
 	stretch time.Duration
+	// scale is the algorithm's BurstScale at the latest burst, or zero if it asked for none.
+	scale float64
 
 	cap *RateCap
 	// reserved bytes have their turn under the cap at reservedFor.
@@ -98,20 +103,32 @@ func (p *pacer) setCap(c *RateCap) {
 func (s *Sender) SetHostRate(rate cc.Rate) { s.pacer.hostRate = rate }
 
 // Patience returns how late its acknowledgments and deadlines may be served at no
-// cost. It is zero unless the path is long.
+// cost. That is more than UsualPatience on a long path, and less behind a short buffer.
 func (s *Sender) Patience() time.Duration {
 	// A flow whose bursts are far apart in any case can wait longer.
-	return s.gatheringTime(max(s.rtt.least()/burstsPerRTT, min(s.rtt.least()/crowdedTurnsPerRTT, s.pacer.stretch)))
+	wanted := max(s.rtt.least()/burstsPerRTT, min(s.rtt.least()/crowdedTurnsPerRTT, s.pacer.stretch))
+	return max(s.gatheringTime(wanted), scaled(&s.pacer, UsualPatience))
+}
+
+// scaled shrinks what makes up a burst as far as the algorithm has asked.
+func scaled[T time.Duration | cc.Rate](p *pacer, usual T) T {
+	if p.scale == 0 {
+		return usual
+	}
+	return T(float64(usual) * p.scale)
 }
 
 // gatheringTime returns for how long data may gather into one burst: wanted, or less if the
 // path's queue is short. It returns zero if a usual burst takes as long.
 func (s *Sender) gatheringTime(wanted time.Duration) time.Duration {
-	if wanted <= time.Millisecond || s.pacer.cap != nil {
+	if wanted <= UsualPatience || s.pacer.cap != nil || s.pacer.scale > 0 {
 		return 0
 	}
-	span := min(wanted, max(s.pacer.deepestQueue/burstsPerQueue, s.blindGatheringTime()), longestBurst)
-	if span <= time.Millisecond {
+	span := min(wanted, longestBurst)
+	if shown := s.pacer.deepestQueue / burstsPerQueue; shown < span {
+		span = min(span, max(shown, s.blindGatheringTime()))
+	}
+	if span <= UsualPatience {
 		return 0
 	}
 	return span
@@ -132,29 +149,34 @@ func (s *Sender) blindGatheringTime() time.Duration {
 func (p *pacer) observe(now cc.Time, rtt *rttEstimator) {
 	p.deepestQueue = max(p.deepestQueue, rtt.smoothed-rtt.least())
 	if p.armed && now >= p.next {
-		late := max(0, now.Sub(p.next)-catchUp-p.stretch)
+		late := max(0, now.Sub(p.next)-scaled(p, catchUp)-p.stretch)
 		p.armed, p.next = false, p.next.Add(late)
 		p.stalled += late
 		p.arrears = min(p.arrears+late, rtt.smoothed/4, p.deepestQueue)
+		if p.scale > 0 {
+			p.arrears = 0 // catching up would overflow the buffer
+		}
 	}
 }
 
 func (p *pacer) observeAck(acked cc.Bytes) { p.ackSize = max(acked, p.ackSize-p.ackSize/4) }
 
 // quantum returns the size of a burst.
-func (s *Sender) quantum(now cc.Time, rate cc.Rate, window cc.Bytes) cc.Bytes {
-	p, mss := &s.pacer, s.mss.current
+func (s *Sender) quantum(now cc.Time, state *cc.State, window cc.Bytes) cc.Bytes {
+	p, mss, rate := &s.pacer, s.mss.current, state.PacingRate
 	p.observe(now, &s.rtt)
-	p.stretch = 0
+	if p.stretch, p.scale = 0, 0; state.BurstScale > 0 && state.BurstScale < 1 {
+		p.scale = state.BurstScale
+	}
 	// Flows that queue for the cap take equal turns, whatever their own rates.
 	if p.cap != nil && (rate <= 0 || p.cap.rate < rate || p.queued) {
-		return cc.SendQuantum(p.cap.rate, mss)
+		return cc.SendQuantum(scaled(p, p.cap.rate), mss)
 	}
 	if rate <= 0 {
 		return cc.MaxBurst
 	}
-	usual := cc.SendQuantum(rate, mss)
-	crowded := min(cc.SendQuantum(p.hostRate, mss), s.crowdedBurst())
+	usual := cc.SendQuantum(scaled(p, rate), mss)
+	crowded := min(cc.SendQuantum(scaled(p, p.hostRate), mss), s.crowdedBurst())
 	size := max(usual, min(max(crowded, rate.Over(s.gatheringTime(s.rtt.least()/burstsPerRTT))), window/burstsPerWindow, cc.MaxBurst))
 	p.stretch = rate.TimeFor(size - usual)
 	return size
@@ -179,7 +201,7 @@ func (p *pacer) observeRetransmission(n, window cc.Bytes, next Seq) {
 // postpone reports whether a short burst may wait longer, and if so until when.
 func (p *pacer) postpone(now cc.Time, until *cc.Time) bool {
 	if p.postponedUntil == 0 {
-		p.postponedUntil = now.Add(maxPostponement + p.stretch)
+		p.postponedUntil = now.Add(scaled(p, maxPostponement) + p.stretch)
 	}
 	if now >= p.postponedUntil {
 		return false
@@ -219,7 +241,7 @@ func (p *pacer) sent(now cc.Time, n cc.Bytes, rate cc.Rate) {
 	}
 	start := now
 	if p.waited {
-		start = max(p.next, now.Add(-catchUp-p.stretch))
+		start = max(p.next, now.Add(-scaled(p, catchUp)-p.stretch))
 	}
 	p.arrears = max(0, p.arrears-start.Sub(p.next)) // something else has held it back for so long
 	// However low a rate an algorithm asks for, the flow stays alive.

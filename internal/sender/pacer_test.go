@@ -1,6 +1,7 @@
 package sender
 
 import (
+	"fmt"
 	"math"
 	"sync"
 	"testing"
@@ -242,8 +243,8 @@ func TestBurstsGrowOnALongPathThatHasShownAQueue(t *testing.T) {
 		"long":            {512 * ms, 100 * ms, 4 * ms, 20},
 		"very long":       {2000 * ms, 100 * ms, 5 * ms, 25},
 		"a shallow queue": {512 * ms, 8 * ms, 2 * ms, 10},
-		"no queue seen":   {512 * ms, 0, 0, 5},
-		"short":           {100 * ms, 100 * ms, 0, 5},
+		"no queue seen":   {512 * ms, 0, ms, 5},
+		"short":           {100 * ms, 100 * ms, ms, 5},
 	} {
 		f := paced(t, 1000, perMillisecond(5), func(config *Config) { config.RTT = c.rtt })
 		f.rtt.smoothed += c.queue
@@ -258,10 +259,10 @@ func TestOnlyAnInitialWindowGathersOnAnUnknownPath(t *testing.T) {
 		patience       time.Duration
 	}{
 		"a slow flow":    {perMillisecond(1), perMillisecond(1), 4 * ms},
-		"speeding up":    {perMillisecond(10), perMillisecond(1), 0},
-		"no host rate":   {perMillisecond(1), 0, 0},
+		"speeding up":    {perMillisecond(10), perMillisecond(1), ms},
+		"no host rate":   {perMillisecond(1), 0, ms},
 		"beside another": {perMillisecond(1), perMillisecond(5), 2 * ms},
-		"on a busy host": {perMillisecond(1), perMillisecond(100), 0},
+		"on a busy host": {perMillisecond(1), perMillisecond(100), ms},
 	} {
 		f := paced(t, 1000, c.rate, func(config *Config) { config.RTT = 512 * ms })
 		f.SetHostRate(c.hostRate)
@@ -271,7 +272,7 @@ func TestOnlyAnInitialWindowGathersOnAnUnknownPath(t *testing.T) {
 }
 
 func TestFlowThatSendsSeldomIsMorePatient(t *testing.T) {
-	for queue, want := range map[time.Duration]time.Duration{100 * ms: 3 * ms, 8 * ms: 2 * ms, 0: 0} {
+	for queue, want := range map[time.Duration]time.Duration{100 * ms: 3 * ms, 8 * ms: 2 * ms, 0: ms} {
 		f := paced(t, 1000, perMillisecond(0.5), func(config *Config) { config.RTT = 120 * ms })
 		f.rtt.smoothed += queue
 		f.SetHostRate(perMillisecond(1000))
@@ -311,4 +312,30 @@ func TestArrearsLapseWhileNothingWaits(t *testing.T) {
 	f.wait(30 * ms)
 	f.want(f.send(100), segs(40, 50))
 	f.expect(ms, segs(50, 60))
+}
+
+func TestBurstsShrinkAsTheAlgorithmAsks(t *testing.T) {
+	for scale, want := range map[float64]struct {
+		segments int
+		patience time.Duration
+	}{0.25: {5, ms / 4}, 0.5: {10, ms / 2}, 1: {45, 4 * ms}, 0: {45, 4 * ms}, 2: {45, 4 * ms}, -1: {45, 4 * ms}} {
+		f := paced(t, 1000, perMillisecond(20), func(config *Config) { config.RTT, config.MaxBurst = 512*ms, 45*mss })
+		f.cc.state.BurstScale = scale
+		f.rtt.smoothed += 100 * ms
+		name := fmt.Sprint("at a scale of ", scale)
+		equal(t, name, payload(f.send(1000)), cc.Bytes(want.segments*mss))
+		equal(t, name, f.Patience(), want.patience)
+	}
+}
+
+func TestSmallBurstsMakeLittleOfAStallGood(t *testing.T) {
+	f := paced(t, 10_000, perMillisecond(20), func(config *Config) { config.RTT = 100 * ms })
+	f.cc.state.BurstScale = 0.25
+	f.rtt.smoothed += 60 * ms
+	f.send(10_000)
+	f.now = f.now.Add(20 * ms)
+	equal(t, "at once", payload(f.flush()), 15*mss)
+	for range 10 {
+		equal(t, "in a quarter of a millisecond", payload(f.wait(ms/4)), 5*mss)
+	}
 }

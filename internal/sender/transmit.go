@@ -35,7 +35,7 @@ func (s *Sender) Next(now cc.Time) (Transmission, bool) {
 	}
 	mss := s.mss.current
 	window := max(state.Window, mss)
-	burst := wholeSegments(min(s.quantum(now, state.PacingRate, window), s.config.MaxBurst), mss)
+	burst := wholeSegments(min(s.quantum(now, &state, window), s.config.MaxBurst), mss)
 
 	rng, ok := s.candidate(now, max(burst, mss), window)
 	if !ok {
