@@ -14,6 +14,8 @@ const (
 	// Small bursts cannot make up for a late wake-up. So they are given up while the host
 	// stalls the flow for over a fiftieth of the time.
 	autoMostStalls = autoStallMemory / 50
+	// A path that never shows autoLeastDepth has a policer and no buffer. Small bursts gain nothing there.
+	autoLeastDepth = 400 * time.Microsecond
 	// In a buffer of autoVisibleDepth, a neighbour's queue shows well before it overflows.
 	autoVisibleDepth = 6 * time.Millisecond
 )
@@ -54,7 +56,7 @@ func (b *autoBuffer) fitOfDepth() float64 {
 
 // burstScale is the part of the usual burst, and of the usual slack, that the flow now uses.
 func (a *auto) burstScale() float64 {
-	if a.buffer.fit == 0 || a.stalls > autoMostStalls {
+	if a.buffer.fit == 0 || a.buffer.depth < autoLeastDepth || a.stalls > autoMostStalls {
 		return 1
 	}
 	return a.buffer.fit

@@ -18,11 +18,12 @@ func TestAutoFitsItsBurstsToABufferThatHasOverflowed(t *testing.T) {
 		"no overflow":         {queues: []time.Duration{4 * ms, 4 * ms}, want: 1},
 		"short":               {queues: []time.Duration{4 * ms, 4 * ms}, overflows: true, want: 0.4},
 		"very short":          {queues: []time.Duration{ms, ms}, overflows: true, want: 0.25},
+		"a policer":           {queues: []time.Duration{ms / 5, ms / 5}, overflows: true, want: 1},
 		"deep":                {queues: []time.Duration{30 * ms, 30 * ms, 0}, overflows: true, want: 1},
 		"one look is spoiled": {queues: []time.Duration{4 * ms, 30 * ms, 4 * ms}, overflows: true, want: 0.4},
 		"the host stalls":     {queues: []time.Duration{4 * ms, 4 * ms}, overflows: true, stalls: 20 * ms, want: 1},
 		"a minute later":      {queues: []time.Duration{4 * ms, 4 * ms}, overflows: true, afterwards: time.Minute, want: 0.49},
-		"eight minutes later": {queues: []time.Duration{ms, ms}, overflows: true, afterwards: 8 * time.Minute, want: 1},
+		"eight minutes later": {queues: []time.Duration{2500 * time.Microsecond, 2500 * time.Microsecond}, overflows: true, afterwards: 8 * time.Minute, want: 1},
 	} {
 		a := newAuto(Start{Flow: Flow{MSS: testMSS, SmoothedRTT: testRTT, MinRTT: testRTT}, SACK: true})
 		for _, queue := range c.queues {
