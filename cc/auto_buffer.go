@@ -14,8 +14,9 @@ const (
 	// Small bursts cannot make up for a late wake-up. So they are given up while the host
 	// stalls the flow for over a fiftieth of the time.
 	autoMostStalls = autoStallMemory / 50
-	// A path that never shows autoLeastDepth has a policer and no buffer. Small bursts gain nothing there.
-	autoLeastDepth = 400 * time.Microsecond
+	// A path that shows no queue of autoLeastDepth for autoProofLifetime may have a policer
+	// and no buffer. Small bursts gain nothing there.
+	autoLeastDepth, autoProofLifetime = 400 * time.Microsecond, 5 * time.Second
 	// In a buffer of autoVisibleDepth, a neighbour's queue shows well before it overflows.
 	autoVisibleDepth = 6 * time.Millisecond
 )
@@ -25,6 +26,8 @@ type autoBuffer struct {
 	depth time.Duration
 	// latest is the queue of the latest look.
 	latest time.Duration
+	// proven is for how much longer the last standing queue shows that there is a buffer.
+	proven time.Duration
 	// fit is the part of the usual burst that suits the buffer, or zero if that has not overflowed.
 	// It grows back over minutes, since the overflow may have been bad luck.
 	fit float64
@@ -34,7 +37,11 @@ type autoBuffer struct {
 func (b *autoBuffer) gauge(queue, span time.Duration) {
 	age := min(span.Seconds()/autoPeakMemory.Seconds(), 1)
 	b.depth -= time.Duration(float64(b.depth) * age)
-	b.depth, b.latest = max(b.depth, min(queue, b.latest)), queue
+	standing := min(queue, b.latest)
+	b.depth, b.latest, b.proven = max(b.depth, standing), queue, max(0, b.proven-span)
+	if standing >= autoLeastDepth {
+		b.proven = autoProofLifetime
+	}
 	if b.fit > 0 {
 		b.fit = min(max(b.fit*(1+age), b.fitOfDepth()), 1)
 	}
@@ -56,7 +63,7 @@ func (b *autoBuffer) fitOfDepth() float64 {
 
 // burstScale is the part of the usual burst, and of the usual slack, that the flow now uses.
 func (a *auto) burstScale() float64 {
-	if a.buffer.fit == 0 || a.buffer.depth < autoLeastDepth || a.stalls > autoMostStalls {
+	if a.buffer.fit == 0 || a.buffer.proven == 0 || a.stalls > autoMostStalls {
 		return 1
 	}
 	return a.buffer.fit

@@ -13,17 +13,19 @@ func TestAutoFitsItsBurstsToABufferThatHasOverflowed(t *testing.T) {
 		overflows  bool
 		stalls     time.Duration
 		afterwards time.Duration
+		lasting    time.Duration
 		want       float64
 	}{
 		"no overflow":         {queues: []time.Duration{4 * ms, 4 * ms}, want: 1},
 		"short":               {queues: []time.Duration{4 * ms, 4 * ms}, overflows: true, want: 0.4},
 		"very short":          {queues: []time.Duration{ms, ms}, overflows: true, want: 0.25},
 		"a policer":           {queues: []time.Duration{ms / 5, ms / 5}, overflows: true, want: 1},
+		"no queue since":      {queues: []time.Duration{ms, ms}, overflows: true, afterwards: 6 * time.Second, want: 1},
 		"deep":                {queues: []time.Duration{30 * ms, 30 * ms, 0}, overflows: true, want: 1},
 		"one look is spoiled": {queues: []time.Duration{4 * ms, 30 * ms, 4 * ms}, overflows: true, want: 0.4},
 		"the host stalls":     {queues: []time.Duration{4 * ms, 4 * ms}, overflows: true, stalls: 20 * ms, want: 1},
-		"a minute later":      {queues: []time.Duration{4 * ms, 4 * ms}, overflows: true, afterwards: time.Minute, want: 0.49},
-		"eight minutes later": {queues: []time.Duration{2500 * time.Microsecond, 2500 * time.Microsecond}, overflows: true, afterwards: 8 * time.Minute, want: 1},
+		"a minute later":      {queues: []time.Duration{4 * ms, 4 * ms}, overflows: true, afterwards: time.Minute, lasting: ms, want: 0.49},
+		"eight minutes later": {queues: []time.Duration{2500 * time.Microsecond, 2500 * time.Microsecond}, overflows: true, afterwards: 8 * time.Minute, lasting: ms, want: 1},
 	} {
 		a := newAuto(Start{Flow: Flow{MSS: testMSS, SmoothedRTT: testRTT, MinRTT: testRTT}, SACK: true})
 		for _, queue := range c.queues {
@@ -33,7 +35,7 @@ func TestAutoFitsItsBurstsToABufferThatHasOverflowed(t *testing.T) {
 			a.buffer.noteOverflow()
 		}
 		for range c.afterwards / autoShortestLook {
-			a.buffer.gauge(0, autoShortestLook)
+			a.buffer.gauge(c.lasting, autoShortestLook)
 		}
 		if a.stalls = c.stalls; math.Abs(a.State().BurstScale-c.want) > 0.01 {
 			t.Errorf("%s: the scale is %.3f, want %v", name, a.State().BurstScale, c.want)
