@@ -95,7 +95,7 @@ func (a *auto) moveCeiling(ack *Ack, span time.Duration) {
 		// A queue of our own probe's making shows that there is no room to look for.
 		a.queuedAt, a.hastened = ack.Now, a.state == bbrProbeBWUp || a.state == bbrProbeBWDown && a.hastened
 		// The RTT is a round trip out of date, so a deep queue is taken off in parts.
-		a.giveWay(&ack.Flow, min(queue-slack/2, deep-a.baseRTT(&ack.Flow)))
+		a.giveWay(ack, min(queue-slack/2, deep-a.baseRTT(&ack.Flow)))
 		a.considerTrial(&ack.Flow)
 	default:
 		a.rise(&ack.Sample, span, slack)
@@ -111,18 +111,21 @@ func (a *auto) gaveWayInVain() bool {
 
 // giveWay lowers the ceiling towards what gets through, and sends less than that
 // for long enough to take excess off the queue.
-func (a *auto) giveWay(f *Flow, excess time.Duration) {
+func (a *auto) giveWay(ack *Ack, excess time.Duration) {
 	withLoss := Rate(1 / (1 - a.path.randomLoss))
 	share := min(max(a.look.bestRate, a.delivery), a.path.maxBW()) * withLoss
+	ceiling, drain := min(a.ceiling, a.bw()*withLoss), min(float64(excess)/float64(a.drainTime()), autoMaxChange)
+	// A gap in sending, as when the receiver's window has run out, says nothing about the flow's share.
+	if meant := ceiling * Rate(1-drain); ack.Sample.Delivered+ack.Sample.Lost < (meant * autoNoticeable).Over(a.path.minRTT) {
+		share = ceiling
+	}
 	if a.overShare() {
 		share = min(share, a.ceiling*autoNoticeable)
 	}
 	// Going halfway keeps a host's hiccup from costing much.
-	ceiling := min(a.ceiling, a.bw()*withLoss)
-	a.ceiling, a.rising = max(min(ceiling, (ceiling+share)/2), a.floor()), 0
-	a.drain = min(float64(excess)/float64(a.drainTime()), autoMaxChange)
+	a.ceiling, a.rising, a.drain = max(min(ceiling, (ceiling+share)/2), a.floor()), 0, drain
 	if a.state == bbrProbeBWUp {
-		a.startProbeBWDown(f)
+		a.startProbeBWDown(&ack.Flow)
 	}
 }
 

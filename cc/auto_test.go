@@ -24,3 +24,20 @@ func TestOneLossInAQueueEndsTheStartupOfOneAmongSeveral(t *testing.T) {
 		}
 	}
 }
+
+func TestAutoTakesNoGapInItsSendingForASmallerShare(t *testing.T) {
+	const delivered = bbrTestRate * 0.7
+	for name, c := range map[string]struct{ sent, wantCeiling Rate }{
+		"the path held it back": {bbrTestRate, (bbrTestRate + delivered) / 2},
+		"it sent no more":       {delivered, bbrTestRate},
+	} {
+		flow := Flow{MSS: testMSS, SmoothedRTT: testRTT, MinRTT: testRTT}
+		a := newAuto(Start{Flow: flow, SACK: true})
+		a.path.minRTT, a.path.maxBWFilter[0] = testRTT, bbrTestRate
+		a.ceiling, a.delivery, a.look.bestRate = bbrTestRate, delivered, delivered
+		a.giveWay(&Ack{Flow: flow, Sample: RateSample{Rate: delivered, Delivered: c.sent.Over(testRTT)}}, 2*time.Millisecond)
+		if a.ceiling != c.wantCeiling || a.drain == 0 {
+			t.Errorf("%s: the ceiling is %.0f, want %.0f, and the drain is %v", name, a.ceiling, c.wantCeiling, a.drain)
+		}
+	}
+}
