@@ -11,9 +11,9 @@ const (
 	autoBurstsPerBuffer = 10
 	// autoLeastBurstScale bounds the cost in wake-ups.
 	autoLeastBurstScale = 0.25
-	// Small bursts cannot make up for a late wake-up. So they are given up while the host
-	// stalls the flow for over a fiftieth of the time.
-	autoMostStalls = autoStallMemory / 50
+	// Small bursts cannot make up for a late wake-up. So they are given up for autoBusyMemory
+	// once the host has stalled the flow for over a fiftieth of the time.
+	autoMostStalls, autoBusyMemory = autoStallMemory / 50, 10 * time.Second
 	// A path that shows no queue of autoLeastDepth for autoProofLifetime may have a policer
 	// and no buffer. Small bursts gain nothing there.
 	autoLeastDepth, autoProofLifetime = 400 * time.Microsecond, 5 * time.Second
@@ -28,13 +28,18 @@ type autoBuffer struct {
 	latest time.Duration
 	// proven is for how much longer the last standing queue shows that there is a buffer.
 	proven time.Duration
+	// busy is for how much longer the host counts as too busy for small bursts.
+	busy time.Duration
 	// fit is the part of the usual burst that suits the buffer, or zero if that has not overflowed.
 	// It grows back over minutes, since the overflow may have been bad luck.
 	fit float64
 }
 
-// gauge takes the queue of a finished look, which lasted for span.
-func (b *autoBuffer) gauge(queue, span time.Duration) {
+// gauge takes the queue of a finished look, which lasted for span, and the host's recent stalls.
+func (b *autoBuffer) gauge(queue, stalls, span time.Duration) {
+	if b.busy = max(0, b.busy-span); stalls > autoMostStalls {
+		b.busy = autoBusyMemory
+	}
 	age := min(span.Seconds()/autoPeakMemory.Seconds(), 1)
 	b.depth -= time.Duration(float64(b.depth) * age)
 	standing := min(queue, b.latest)
@@ -63,7 +68,7 @@ func (b *autoBuffer) fitOfDepth() float64 {
 
 // burstScale is the part of the usual burst, and of the usual slack, that the flow now uses.
 func (a *auto) burstScale() float64 {
-	if a.buffer.fit == 0 || a.buffer.proven == 0 || a.stalls > autoMostStalls {
+	if a.buffer.fit == 0 || a.buffer.proven == 0 || a.buffer.busy > 0 {
 		return 1
 	}
 	return a.buffer.fit

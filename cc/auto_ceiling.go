@@ -33,7 +33,7 @@ func (a *auto) endLook(ack *Ack, span time.Duration) {
 	l := &a.look
 	a.forgetJitter(span)
 	a.stalls = time.Duration(float64(a.stalls)*max(0, 1-span.Seconds()/autoStallMemory.Seconds())) + ack.Stalled - l.stalled
-	a.buffer.gauge(l.leastRTT-a.baseRTT(&ack.Flow), span)
+	a.buffer.gauge(l.leastRTT-a.baseRTT(&ack.Flow), a.stalls, span)
 	a.fairShare = ack.FairShare
 	a.delivery += (RateOf(ack.Delivered-l.delivered, span) - a.delivery) / 4
 	a.peak = max(a.peak*Rate(1-min(span.Seconds()/autoPeakMemory.Seconds(), 1)), a.path.maxBW())
