@@ -11,6 +11,8 @@ const (
 	autoBurstsPerBuffer = 10
 	// autoLeastBurstScale bounds the cost in wake-ups.
 	autoLeastBurstScale = 0.25
+	// A flow younger than autoYouth has seen too little of the buffer, and may end before it matters.
+	autoYouth = 3 * time.Second
 	// Small bursts cannot make up for a late wake-up. So they are given up for autoBusyMemory
 	// once the host has stalled the flow for over a fiftieth of the time.
 	autoMostStalls, autoBusyMemory = autoStallMemory / 50, 10 * time.Second
@@ -28,8 +30,8 @@ type autoBuffer struct {
 	latest time.Duration
 	// proven is for how much longer the last standing queue shows that there is a buffer.
 	proven time.Duration
-	// busy is for how much longer the host counts as too busy for small bursts.
-	busy time.Duration
+	// postponed is for how much longer the flow is too young, or the host too busy, for small bursts.
+	postponed time.Duration
 	// fit is the part of the usual burst that suits the buffer, or zero if that has not overflowed.
 	// It grows back over minutes, since the overflow may have been bad luck.
 	fit float64
@@ -37,8 +39,8 @@ type autoBuffer struct {
 
 // gauge takes the queue of a finished look, which lasted for span, and the host's recent stalls.
 func (b *autoBuffer) gauge(queue, stalls, span time.Duration) {
-	if b.busy = max(0, b.busy-span); stalls > autoMostStalls {
-		b.busy = autoBusyMemory
+	if b.postponed = max(0, b.postponed-span); stalls > autoMostStalls {
+		b.postponed = autoBusyMemory
 	}
 	age := min(span.Seconds()/autoPeakMemory.Seconds(), 1)
 	b.depth -= time.Duration(float64(b.depth) * age)
@@ -68,7 +70,7 @@ func (b *autoBuffer) fitOfDepth() float64 {
 
 // burstScale is the part of the usual burst, and of the usual slack, that the flow now uses.
 func (a *auto) burstScale() float64 {
-	if a.buffer.fit == 0 || a.buffer.proven == 0 || a.buffer.busy > 0 {
+	if a.buffer.fit == 0 || a.buffer.proven == 0 || a.buffer.postponed > 0 {
 		return 1
 	}
 	return a.buffer.fit

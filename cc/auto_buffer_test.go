@@ -9,18 +9,19 @@ import (
 func TestAutoFitsItsBurstsToABufferThatHasOverflowed(t *testing.T) {
 	const ms = time.Millisecond
 	for name, c := range map[string]struct {
-		queues     []time.Duration
-		overflows  bool
-		stalls     time.Duration
-		afterwards time.Duration
-		lasting    time.Duration
-		want       float64
+		queues           []time.Duration
+		overflows, young bool
+		stalls           time.Duration
+		afterwards       time.Duration
+		lasting          time.Duration
+		want             float64
 	}{
 		"no overflow":         {queues: []time.Duration{4 * ms, 4 * ms}, want: 1},
 		"short":               {queues: []time.Duration{4 * ms, 4 * ms}, overflows: true, want: 0.4},
 		"very short":          {queues: []time.Duration{ms, ms}, overflows: true, want: 0.25},
 		"a policer":           {queues: []time.Duration{ms / 5, ms / 5}, overflows: true, want: 1},
 		"no queue since":      {queues: []time.Duration{ms, ms}, overflows: true, afterwards: 6 * time.Second, want: 1},
+		"a young flow":        {queues: []time.Duration{ms, ms}, overflows: true, young: true, want: 1},
 		"deep":                {queues: []time.Duration{30 * ms, 30 * ms, 0}, overflows: true, want: 1},
 		"one look is spoiled": {queues: []time.Duration{4 * ms, 30 * ms, 4 * ms}, overflows: true, want: 0.4},
 		"the host stalls":     {queues: []time.Duration{4 * ms, 4 * ms}, overflows: true, stalls: 20 * ms, afterwards: 9 * time.Second, lasting: ms, want: 1},
@@ -29,6 +30,9 @@ func TestAutoFitsItsBurstsToABufferThatHasOverflowed(t *testing.T) {
 		"eight minutes later": {queues: []time.Duration{2500 * time.Microsecond, 2500 * time.Microsecond}, overflows: true, afterwards: 8 * time.Minute, lasting: ms, want: 1},
 	} {
 		a := newAuto(Start{Flow: Flow{MSS: testMSS, SmoothedRTT: testRTT, MinRTT: testRTT}, SACK: true})
+		if !c.young {
+			a.buffer.gauge(0, 0, autoYouth)
+		}
 		for _, queue := range c.queues {
 			a.buffer.gauge(queue, c.stalls, autoShortestLook)
 		}
