@@ -87,6 +87,8 @@ func TestSidecarWithTheControlPlane(t *testing.T) {
 	if nodes := control.exec("longhaul", "status", "--nodes"); !strings.Contains(nodes, labelledNamespace+"/app") {
 		t.Errorf("the control plane does not list the pod:\n%s", nodes)
 	}
+	// The flow is sampled when it closes, which is after its last byte has arrived.
+	sidecar.awaitMetric("longhaul_congestion_window_bytes_count", 1)
 	checkQueries(t, sidecar.metrics()+control.metrics())
 
 	control.stop()
