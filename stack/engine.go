@@ -108,7 +108,7 @@ func New(config Config) (*Engine, error) {
 func newEngine(config Config, family *family) (*Engine, error) {
 	e := &Engine{
 		config: config, family: family, counted: family.join(), inbox: netstack.NewInbox(), budget: budget{limit: config.Memory},
-		admission: newAdmission(&family.asymmetric), dropped: newDropCounts(), flows: map[FlowID]*Flow{},
+		admission: newAdmission(&family.asymmetric), dropped: newDropCounts(), flows: map[FlowID]*Flow{}, load: newLoad(),
 	}
 	e.merger.room = e.inbox.Spare()
 	var err error

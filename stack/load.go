@@ -32,6 +32,11 @@ type load struct {
 	latest servedFlow
 }
 
+// newLoad starts as if no flow had been served for a long time.
+func newLoad() load {
+	return load{patience: [2]time.Duration{patienceSpan, patienceSpan}, latest: servedFlow{patience: patienceSpan}}
+}
+
 type servedFlow struct {
 	flow     *Flow
 	at       cc.Time

@@ -82,11 +82,11 @@ func TestLoneFlowCountsWithItsLatestPatience(t *testing.T) {
 
 func TestNoFlowMeansTheUsualPatience(t *testing.T) {
 	r := newRig(t)
-	for range 3 {
-		r.wait(patienceSpan)
+	for spans := range 4 {
+		if got := r.Patience(); got != sender.UsualPatience {
+			t.Errorf("after %d spans it is %v", spans, got)
+		}
 		r.Serve()
-	}
-	if got := r.Patience(); got != sender.UsualPatience {
-		t.Errorf("it is %v", got)
+		r.wait(patienceSpan)
 	}
 }
