@@ -47,3 +47,15 @@ func TestAutoFitsItsBurstsToABufferThatHasOverflowed(t *testing.T) {
 		}
 	}
 }
+
+func TestAutoKeepsABusyHostsBurstsOnANewRoute(t *testing.T) {
+	a := newAuto(Start{Flow: Flow{MSS: testMSS, SmoothedRTT: testRTT, MinRTT: testRTT}, SACK: true})
+	a.buffer.gauge(0, 2*autoMostStalls, autoYouth)
+	a.followRoute(0, 2*testRTT, a.bw())
+	for range 2 {
+		a.buffer.gauge(time.Millisecond, 0, autoShortestLook)
+	}
+	if a.buffer.noteOverflow(); a.State().BurstScale != 1 {
+		t.Errorf("the scale is %.3f", a.State().BurstScale)
+	}
+}

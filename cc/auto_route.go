@@ -65,7 +65,8 @@ func (a *auto) followRoute(now Time, rtt time.Duration, bw Rate) {
 	a.bounds.resetShortTermModel()
 	a.bounds.inflightLongterm = unbounded
 	a.ceiling, a.rival = bw, autoRival{}
-	a.route.step, a.trial, a.room, a.buffer = autoStep{}, autoTrial{}, autoRoom{}, autoBuffer{}
+	a.route.step, a.trial, a.room = autoStep{}, autoTrial{}, autoRoom{}
+	a.buffer = autoBuffer{postponed: a.buffer.postponed} // the host is as busy as before
 }
 
 // baseRTT outlasts bbr's minRTT, which comes to include a standing queue.
