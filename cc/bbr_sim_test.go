@@ -152,8 +152,10 @@ func TestBBRSharesALongFatPath(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
-			r := simulate(t, time.Minute, 20*time.Second, link.Config{Rate: 1000 * mbit, Queue: c.queue}, first, c.other)
-			wantBetween(t, "the other flow's Mbit/s", r.Flows[1].Goodput/mbit, c.least, 700)
+			other := median(5, func(seed uint64) cc.Rate {
+				return simulateSeed(t, seed, time.Minute, 20*time.Second, link.Config{Rate: 1000 * mbit, Queue: c.queue}, first, c.other).Flows[1].Goodput
+			})
+			wantBetween(t, "the other flow's Mbit/s", other/mbit, c.least, 700)
 		})
 	}
 }

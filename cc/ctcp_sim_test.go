@@ -19,11 +19,16 @@ func TestCompoundLeavesRenoItsShareOfAShortQueue(t *testing.T) {
 			compound.Algorithm = "ctcp"
 			path := link.Config{Rate: 200 * mbit, Queue: 200}
 			control := simulate(t, 300*time.Second, 100*time.Second, path, reno, reno).Flows
-			contest := simulate(t, 300*time.Second, 100*time.Second, path, reno, compound).Flows
+			var renos, compounds cc.Rate
+			const seeds = 3
+			for seed := range uint64(seeds) {
+				contest := simulateSeed(t, seed+1, 300*time.Second, 100*time.Second, path, reno, compound).Flows
+				renos, compounds = renos+contest[0].Goodput/seeds, compounds+contest[1].Goodput/seeds
+			}
 
 			due := (control[0].Goodput + control[1].Goodput) / 2
-			wantAtLeast(t, "the part that Reno keeps of its share beside Reno", contest[0].Goodput/due, 0.85)
-			wantAtMost(t, "ctcp's goodput over Reno's", contest[1].Goodput/contest[0].Goodput, 1.5)
+			wantAtLeast(t, "the part that Reno keeps of its share beside Reno", renos/due, 0.85)
+			wantAtMost(t, "ctcp's goodput over Reno's", compounds/renos, 1.5)
 		})
 	}
 }

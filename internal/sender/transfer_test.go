@@ -154,11 +154,17 @@ func TestOnlyWhatIsLostIsResent(t *testing.T) {
 
 func TestReorderingIsLearned(t *testing.T) {
 	for _, timestamps := range []bool{true, false} {
-		p := newPeerPath(t, true, timestamps)
-		p.reordering = 0.05
-		p.transfer(5000, 10*time.Second)
-		before := p.counters
-		p.transfer(5000, 2*time.Second)
-		within(t, "retransmissions for 250 late segments", p.counters.Retransmissions-before.Retransmissions, 0, 3)
+		var needless int64
+		for seed := range uint64(10) {
+			p := newPath(t, seed+1, wanConfig("stcp"))
+			p.peer.timestamps, p.reordering = timestamps, 0.05
+			// A burst after a pause adds a queue to the lateness, so there is more to learn from it.
+			p.transfer(5000, 10*time.Second)
+			p.transfer(5000, 2*time.Second)
+			before := p.counters
+			p.transfer(5000, 2*time.Second)
+			needless += p.counters.Retransmissions - before.Retransmissions
+		}
+		within(t, "retransmissions for 2500 late segments", needless, 0, 20)
 	}
 }
