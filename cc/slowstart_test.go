@@ -57,12 +57,12 @@ func TestHyStartResumesWhenTheRTTFalls(t *testing.T) {
 
 func TestTaperedGrowth(t *testing.T) {
 	f := slowStartFlow(t, "")
-	f.fill(6, testRTT)
-	f.wantSize("while small", 640)
+	f.fill(8, testRTT)
+	f.wantSize("while small", 2560)
 	for f.size() < 100000 {
 		before := f.size()
 		f.fill(1, testRTT)
-		if grew := f.size() - before; grew < max(600, before/8.01) || grew > max(1000, before/7.99) {
+		if grew := f.size() - before; grew < max(2000, before/3.01) || grew > max(3000, before/2.99) {
 			t.Fatalf("grew by %.0f from %.0f", grew, before)
 		}
 	}
@@ -70,8 +70,8 @@ func TestTaperedGrowth(t *testing.T) {
 
 func TestTaperedDoublesFurtherOnALongPath(t *testing.T) {
 	f := slowStartFlow(t, "")
-	f.fill(9, 3*testRTT)
-	f.wantSize("after nine rounds", 5120)
+	f.fill(12, 3*testRTT)
+	f.wantSize("after twelve rounds", 40960)
 }
 
 func TestTaperedEndsWhenThePathIsFull(t *testing.T) {
@@ -113,20 +113,86 @@ func TestTaperedKeepsWhatThePathCarried(t *testing.T) {
 	f.congest(CauseLoss)
 	f.wantSize("at the loss", 320)
 	f.deliver(400, testRTT, true)
-	f.wantSize("while the losses are repaired", 320)
+	f.wantSize("while the losses are repaired", 400)
 	f.recovered(Recovered{DeclaredLost: 240 * testMSS})
 	f.wantSize("after 400 of 640 got through", 400)
 	f.lose()
-	f.wantSize("after the next loss", 200)
+	f.wantSize("after a loss of what recovery sent first", 350)
+	f.wantPhase("after that", "avoidance")
+	f.lose()
+	f.wantSize("after the next loss", 175)
 }
 
-func TestTaperedCatchesUpDuringRecoveryBehindAQueue(t *testing.T) {
+func TestTaperedLeavesOtherCongestionToTheLaw(t *testing.T) {
+	for name, c := range map[string]struct {
+		rounds int
+		pause  time.Duration
+		cause  Cause
+	}{"a later loss": {taperHandover, 0, CauseLoss}, "a loss after a pause": {1, time.Minute, CauseLoss}, "a mark": {1, 0, CauseECN}} {
+		f := slowStartFlow(t, "")
+		f.fill(6, testRTT)
+		f.congest(CauseLoss)
+		f.recovered(Recovered{DeclaredLost: 240 * testMSS})
+		f.pause(c.pause)
+		f.fill(c.rounds, testRTT)
+		before := f.size()
+		f.congest(c.cause)
+		f.wantSize("after "+name, before/2)
+	}
+}
+
+func TestTaperedTakesNoBunchOfAcksForAFasterLink(t *testing.T) {
+	for hold := time.Duration(0); hold <= 60*time.Millisecond; hold += 10 * time.Millisecond {
+		f := slowStartFlow(t, "")
+		f.fill(8, testRTT)
+		f.congest(CauseLoss)
+		// The link carries 1280 segments a round trip as before, and the ACKs stop for a while.
+		began := f.flow.Now
+		for due := time.Millisecond; due < 2*testRTT; due += time.Millisecond {
+			at := due
+			if due > 30*time.Millisecond {
+				at = max(due, 30*time.Millisecond+hold)
+			}
+			acked := f.flow.bytes(12.8)
+			f.flow.Now, f.flow.Delivered = began.Add(at), f.flow.Delivered+acked
+			f.OnAck(Ack{Flow: f.flow, Acked: acked, RTT: testRTT + at - due})
+		}
+		f.wantSize("after a hold of "+hold.String(), 1280)
+	}
+}
+
+func TestTaperedMeasuresTheLinkWithinATrain(t *testing.T) {
+	f := slowStartFlow(t, "")
+	f.fill(8, testRTT)
+	// The ACKs of 1280 segments come in 60 ms of a round trip, where the round's mean is as before.
+	for range 20 {
+		acked := f.flow.bytes(64)
+		f.flow.Now, f.flow.Delivered = f.flow.Now.Add(3*time.Millisecond), f.flow.Delivered+acked
+		f.OnAck(Ack{Flow: f.flow, Acked: acked, RTT: testRTT, WindowLimited: true})
+	}
+	f.congest(CauseLoss)
+	// A span has nine ACKs, and is taken to be 4 ms longer.
+	f.wantSize("at the loss", 9*64*100.0/31)
+}
+
+func TestTaperedHandsOverAtTheMeasuredRate(t *testing.T) {
 	f := slowStartFlow(t, "")
 	f.fill(6, testRTT)
-	f.Controller.(*window).slowStart.(*taperedStart).rise.queue = true
+	f.flow.SmoothedRTT, f.flow.MinRTT = 2*testRTT, testRTT
 	f.congest(CauseLoss)
-	f.deliver(400, testRTT, true)
-	f.wantSize("while the losses are repaired", 400)
+	f.recovered(Recovered{DeclaredLost: 240 * testMSS})
+	pace := func() float64 { return float64(f.State().PacingRate / RateOf(f.State().Window, testRTT)) }
+	wantNear(t, "windows per round trip", pace(), 1, 0.002)
+	f.fill(2*taperHandover, testRTT)
+	wantNear(t, "windows per round trip afterwards", pace(), avoidanceGain, 0.002)
+}
+
+func TestTaperedTakesNoWaitForTheNextSegmentForAQueue(t *testing.T) {
+	const rtt = 500 * time.Millisecond
+	f := slowStartFlow(t, "")
+	f.fill(1, rtt)
+	f.fill(2, rtt+10*time.Millisecond)
+	f.wantSize("after three rounds", 80)
 }
 
 func TestTaperedOutlivesTwoStrayLossesButNoMark(t *testing.T) {

@@ -5,13 +5,16 @@ import "time"
 const (
 	// taperStep is the most segments that a round adds, and so about the most
 	// that an overshoot can lose, until taperFloor of the window is more.
-	taperStep  = 1000
-	taperFloor = 1.0 / 8
+	taperStep  = 3000
+	taperFloor = 1.0 / 3
 	// Beyond taperRTT both grow with the square of the RTT. A longer path holds more,
 	// and each round that it takes to fill costs more time too.
 	taperRTT = 105 * time.Millisecond
 	// taperRise is HyStart++'s least threshold, which clears scheduling noise.
 	taperRise = hyStartMinRise
+	// A delay must also be worth taperRiseSegments at the flow's own rate. In a small window
+	// the segments are far apart, and an ACK may wait for the next.
+	taperRiseSegments = 4
 	// taperCreep is the part of its growth that the window keeps behind a queue.
 	taperCreep = 1.0 / 8
 	// Counted in round starts since a queue appeared: when the delivery rate has
@@ -22,6 +25,9 @@ const (
 	taperDecrease = 1.0 / 8
 	// taperStrays is how many episodes of one lost segment slow start outlives.
 	taperStrays = 2
+	// taperHandover is how many round trips it takes, from the end of slow start, to
+	// repair its losses and for the ACKs to come evenly.
+	taperHandover = 4
 )
 
 // taperedStart joins Limited Slow-Start's bound on growth to HyStart++'s watch
@@ -29,7 +35,7 @@ const (
 // trip old, and by then a doubling window has overrun any buffer much smaller
 // than the BDP; a fixed step is too slow for one path or too fast for another.
 //
-// It doubles a small window, then adds taperStep a round, then an eighth. While
+// It doubles a small window, then adds taperStep a round, then a third. While
 // the RTT shows a queue it only creeps, and it ends if that brings no more
 // throughput. If congestion comes first, the flow goes on with the window that
 // the path was seen to carry.
@@ -39,12 +45,43 @@ type taperedStart struct {
 }
 
 type taperedState struct {
-	baseRTT  time.Duration
+	baseRTT time.Duration
+	// bestRate is the best delivery rate over a round trip.
 	bestRate Rate
+	train    trainMeter
 	rise     rise
 	strays   int
 	// last is the window at which it ended by itself.
 	last float64
+	// lastFlightEnd is Flow.Delivered when all that it sent before that has arrived.
+	lastFlightEnd Bytes
+	handoverEnd   Time
+	// lateEpisode is set if the latest episode began after slow start.
+	lateEpisode bool
+}
+
+// trainMeter finds the best delivery rate over a quarter of a round trip. Slow start leaves
+// the link idle for part of each, so a whole one shows less than the path can carry.
+type trainMeter struct {
+	// The current span began with an ACK at this time, with this total and this RTT.
+	began     Time
+	delivered Bytes
+	rtt       time.Duration
+	best      Rate
+}
+
+func (m *trainMeter) add(a *Ack, baseRTT time.Duration) {
+	span := a.Now.Sub(m.began)
+	if a.RTT == 0 || baseRTT == 0 || span < baseRTT/4 {
+		return
+	}
+	if m.rtt > 0 {
+		// ACKs that were held up come in a bunch, and the RTT falls by as much as that hides.
+		// taperRise allows for what noise remains.
+		span += max(0, m.rtt-a.RTT) + taperRise
+		m.best = max(m.best, RateOf(a.Delivered-m.delivered, span))
+	}
+	m.began, m.delivered, m.rtt = a.Now, a.Delivered, a.RTT
 }
 
 // rise is an unbroken run of RTT samples well above the base.
@@ -64,17 +101,20 @@ func (t *taperedStart) restart() { t.taperedState = taperedState{} }
 func (t *taperedStart) save()    { t.prior = t.taperedState }
 func (t *taperedStart) undo()    { t.taperedState = t.prior }
 
-// A sample averages a round trip, so at the first loss it still lags the link. Catching up
-// during recovery keeps the link busy, but is safe only if the path has shown a queue.
-func (t *taperedStart) measure(r Rate) (revised bool) {
-	revised = r > t.bestRate && t.rise.queue
-	t.bestRate = max(t.bestRate, r)
-	return revised
+// At the first loss the rates may still lag the link. Catching up during recovery keeps it busy.
+func (t *taperedStart) measure(a Ack) (revised bool) {
+	before := t.carried()
+	t.bestRate = max(t.bestRate, a.Sample.Rate)
+	t.train.add(&a, t.baseRTT)
+	return t.carried() > before
 }
+
+// carried is the rate that the path was seen to carry.
+func (t *taperedStart) carried() Rate { return max(t.bestRate, t.train.best) }
 
 func (t *taperedStart) step(window float64, a Ack) (growth, exit float64) {
 	if a.RTT > 0 {
-		t.watch(a.Now, a.RTT)
+		t.watch(a.Now, a.RTT, window)
 	}
 	length := max(float64(t.baseRTT)/float64(taperRTT), 1)
 	growth = min(max(taperStep/window, taperFloor)*length*length, 1)
@@ -84,15 +124,16 @@ func (t *taperedStart) step(window float64, a Ack) (growth, exit float64) {
 	if a.RoundStart && t.pathIsFull(window) {
 		// Give back the queue, all but enough to ride out noise.
 		exit = clamp(a.segments(t.bestRate.Over(t.baseRTT+taperRise)), window/2, window)
-		t.last = window
+		t.last, t.lastFlightEnd = window, a.Delivered+a.InFlight
+		t.beginHandover(&a.Flow)
 	}
 	return growth * taperCreep, exit
 }
 
-func (t *taperedStart) watch(now Time, rtt time.Duration) {
+func (t *taperedStart) watch(now Time, rtt time.Duration, window float64) {
 	t.baseRTT = leastRTT(t.baseRTT, rtt)
 	r := &t.rise
-	if rtt < t.baseRTT+taperRise {
+	if rtt < t.baseRTT+max(taperRise, time.Duration(float64(t.baseRTT)*taperRiseSegments/window)) {
 		*r = rise{}
 		return
 	}
@@ -119,15 +160,37 @@ func (t *taperedStart) pathIsFull(window float64) bool {
 	return false
 }
 
+// answersFor takes at most one episode after slow start. If congestion ended that, the queue
+// was still full as recovery began, and often drops what that sent first.
+func (t *taperedStart) answersFor(running bool, c Congestion) bool {
+	lastFlight := c.Delivered < t.lastFlightEnd
+	afterRecovery := t.last == 0 && !t.lateEpisode && c.Cause == CauseLoss && c.Now < t.handoverEnd
+	if t.lastFlightEnd, t.lateEpisode = 0, !running; running {
+		t.beginHandover(&c.Flow)
+	}
+	return running || lastFlight || afterRecovery
+}
+
+func (t *taperedStart) beginHandover(f *Flow) {
+	t.handoverEnd = f.Now.Add(taperHandover * f.SmoothedRTT)
+}
+
+func (t *taperedStart) handoverRTT(now Time, minRTT time.Duration) time.Duration {
+	if now >= t.handoverEnd {
+		return 0
+	}
+	return max(t.baseRTT, minRTT)
+}
+
 // goOn forgives a stray loss. An overshoot loses many segments or shows a queue
 // first, and random loss would otherwise strand the window far below the path.
 func (t *taperedStart) goOn(lost float64) bool {
 	t.strays++
-	return lost <= 1 && !t.rise.queue && t.strays <= taperStrays
+	return lost <= 1 && !t.rise.queue && !t.lateEpisode && t.strays <= taperStrays
 }
 
 func (t *taperedStart) afterCongestion(window float64, f Flow) float64 {
-	carried := t.bestRate.Over(max(t.baseRTT, f.MinRTT))
+	carried := t.carried().Over(max(t.baseRTT, f.MinRTT))
 	// A stall can spoil every rate sample, but the window at most doubles, and
 	// that of two round trips ago got through.
 	// If it had ended already, it is the window before that which was too large.

@@ -40,11 +40,8 @@ type window struct {
 
 	size, threshold float64 // segments
 	growth          float64 // in slow start, segments added per segment delivered
-	// lastFlightEnd is Flow.Delivered when all that slow start sent has arrived.
-	// A loss before then is its overshoot, even if it has ended by itself.
-	lastFlightEnd Bytes
-	episode       episode
-	state         State
+	episode         episode
+	state           State
 }
 
 // episode is what must be remembered from a congestion signal until its end or undoing.
@@ -131,7 +128,7 @@ func (w *window) restartSlowStart() {
 
 func (w *window) OnAck(a Ack) {
 	if a.Recovering {
-		if w.episode.endsSlowStart && w.slowStart.measure(a.Sample.Rate) {
+		if w.episode.endsSlowStart && w.slowStart.measure(a) {
 			w.settle(&a.Flow)
 		}
 	} else {
@@ -157,7 +154,7 @@ func (w *window) grow(a *Ack) {
 		}
 		return
 	}
-	w.slowStart.measure(a.Sample.Rate)
+	w.slowStart.measure(*a)
 	if !a.WindowLimited {
 		// A paced flow may never quite fill a window that is doubling.
 		limit = min(limit, 2*a.segments(a.MaxInFlight))
@@ -168,7 +165,6 @@ func (w *window) grow(a *Ack) {
 	var exit float64
 	if w.growth, exit = w.slowStart.step(w.size, *a); exit > 0 {
 		w.leaveSlowStart(exit)
-		w.lastFlightEnd = a.Delivered + a.InFlight
 		return
 	}
 	w.size = min(w.size+w.growth*acked, w.threshold, limit)
@@ -199,8 +195,7 @@ func (w *window) OnCongestion(c Congestion) Reduction {
 func (w *window) reduce(c Congestion) {
 	w.episode = episode{priorSize: w.size, priorThreshold: w.threshold}
 	w.slowStart.save()
-	wasSlowStart := w.inSlowStart() || c.Delivered < w.lastFlightEnd
-	w.lastFlightEnd = 0
+	wasSlowStart := w.slowStart.answersFor(w.inSlowStart(), c)
 	w.threshold = max(minThreshold, clamp(w.law.Decrease(w.size, c), 0, w.size))
 	w.size = min(w.size, w.threshold)
 	switch {
@@ -281,19 +276,30 @@ func (w *window) publish(f *Flow) {
 		s.Threshold = f.bytes(w.threshold)
 	}
 
-	gain := avoidanceGain
 	switch {
 	case f.Recovering:
 		s.Phase = "recovery"
 	case w.inSlowStart():
 		s.Phase = "slow-start"
-		gain += (doublingGain - avoidanceGain) * w.growth
 	default:
 		s.Phase = "avoidance"
 	}
-	// Any path takes an initial window at once, and pacing one delays short replies.
-	s.PacingRate = 0
-	if w.size > initialWindow && f.SmoothedRTT > 0 {
-		s.PacingRate = Rate(gain * float64(s.Window) * float64(time.Second) / float64(f.SmoothedRTT))
+	s.PacingRate = w.pacingRate(f)
+}
+
+func (w *window) pacingRate(f *Flow) Rate {
+	gain := avoidanceGain
+	switch rtt := w.slowStart.handoverRTT(f.Now, f.MinRTT); {
+	case w.size <= initialWindow || f.SmoothedRTT <= 0:
+		return 0 // any path takes an initial window at once, and pacing one delays short replies
+	case w.inSlowStart():
+		if !f.Recovering {
+			gain += (doublingGain - avoidanceGain) * w.growth
+		}
+	case rtt > 0:
+		// Slow start sends in trains. A gain would keep their gaps, and overflow a short
+		// queue between them. And the smoothed RTT still has slow start's queue in it.
+		return RateOf(w.state.Window, rtt)
 	}
+	return Rate(gain * float64(w.state.Window) * float64(time.Second) / float64(f.SmoothedRTT))
 }

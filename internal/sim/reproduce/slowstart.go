@@ -2,12 +2,16 @@ package reproduce
 
 import (
 	"fmt"
+	"math"
 	"time"
 
 	"github.com/longhaul-proxy/longhaul/cc"
 	"github.com/longhaul-proxy/longhaul/internal/sim"
 	"github.com/longhaul-proxy/longhaul/internal/sim/report"
 )
+
+// sameSpeed is the ratio down to which two goodputs are a tie.
+const sameSpeed = 0.995
 
 func resent(r *sim.Result) float64 { return float64(r.Flows[0].Retransmitted) }
 
@@ -55,6 +59,11 @@ func slowStarts(s *sheet) error {
 	filled := window.least() / float64(sim.BDPPackets(1000*mbit, paperRTT))
 	s.check(tapered.each(resent).greatest() < 1000 && filled > 0.95,
 		"on the first path tapered loses under 1000 packets and leaves a window that fills it (%.2f of the BDP)", filled)
+	least := math.Inf(1)
+	for i := range paths {
+		least = min(least, results[i*len(kinds)].goodput(0).median()/results[i*len(kinds)+1].goodput(0).median())
+	}
+	s.check(least >= sameSpeed, "tapered is as fast as hystart++ on every path (at least %.3f of it)", least)
 	var first []sim.FlowResult
 	for _, runs := range results[:3] {
 		first = append(first, during(runs[0].Flows[0], 0, 4*time.Second))
