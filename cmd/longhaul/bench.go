@@ -27,7 +27,7 @@ func newBenchCommand() *cobra.Command {
 		Short: "Measure longhaul against stock and tuned kernels on emulated paths",
 		Long: `Runs the kernel's TCP and the proxy's algorithms in turn over emulated paths, and
 judges the project's speed targets as ratios within the run. Without flags it
-runs what the targets need, in about forty minutes.
+runs what the targets need, in under 45 minutes.
 
 It needs root and an otherwise idle machine, and runs in network namespaces of its
 own. The exit status is 1 if a trial failed, but not if a target was missed.`,

@@ -105,6 +105,7 @@ func Cases() []Case {
 		vary("2.4g", func(c *Case) { c.Rate, c.RTT, c.Queue = 2.4*gigabit, 120*time.Millisecond, 6000 }),
 		vary("10g", func(c *Case) { c.Rate, c.Queue = 10*gigabit, 20000 }),
 		vary("satellite", func(c *Case) { c.Rate, c.RTT, c.Queue = gigabit/10, 600*time.Millisecond, 1200 }),
+		vary("300ms", func(c *Case) { c.RTT, c.Queue = 300*time.Millisecond, 6000 }),
 		vary("shallow", func(c *Case) { c.Queue = 200 }),
 		vary("reorder", func(c *Case) { c.Reorder = 0.01 }),
 		vary("deep", func(c *Case) { c.Rate, c.RTT, c.Queue = gigabit/10, 50*time.Millisecond, 1600 }),
@@ -219,10 +220,11 @@ const (
 	tunedBBR   Sender = "kernel-bbr-tuned"
 )
 
-// The proxy's default, and the same with "resume: false".
+// The proxy's default, and the senders that change one setting of an algorithm.
 const (
-	auto     Sender = config.AutoAlgorithm
-	coldAuto Sender = "auto-cold"
+	auto        Sender = config.AutoAlgorithm
+	coldAuto    Sender = "auto-cold"
+	hyStartSTCP Sender = "stcp-hystart"
 )
 
 // Senders returns the whole matrix's, the kernel's first.
@@ -231,15 +233,18 @@ func Senders() []Sender {
 	for _, a := range cc.Algorithms() {
 		all = append(all, Sender(a.Name))
 	}
-	return append(all, coldAuto)
+	return append(all, coldAuto, hyStartSTCP)
 }
 
-// algorithm is the proxy's.
-func (s Sender) algorithm() string {
-	if s == coldAuto {
-		return string(auto)
+// route returns the proxy's algorithm, and the other keys of its route as YAML.
+func (s Sender) route() (algorithm, keys string) {
+	switch s {
+	case coldAuto:
+		return string(auto), "resume: false"
+	case hyStartSTCP:
+		return "stcp", "slow_start: " + string(cc.SlowStartHyStart)
 	}
-	return string(s)
+	return string(s), ""
 }
 
 func (s Sender) tuned() bool { return s == tunedCubic || s == tunedBBR }

@@ -42,8 +42,8 @@ func TestPlansCoverEveryTarget(t *testing.T) {
 	}
 }
 
-func TestTheDefaultPlanTakesAboutFortyMinutes(t *testing.T) {
-	if took := mustPlan(t, Selection{}).Estimate(); took < 35*time.Minute || took > 42*time.Minute {
+func TestTheDefaultPlanTakesUnderThreeQuartersOfAnHour(t *testing.T) {
+	if took := mustPlan(t, Selection{}).Estimate(); took < 40*time.Minute || took > 45*time.Minute {
 		t.Errorf("estimate = %v", took)
 	}
 }

@@ -68,6 +68,9 @@ func targets() (all []target) {
 			atMost(0.5, lossy, "bbr / tuned BBR, queue drops", ratio(queueDrops, "bbr", tunedBBR)),
 		)
 	}
+	for _, path := range []string{"clean", "300ms", "satellite"} {
+		all = append(all, atLeast(0.99, path, "stcp / stcp with HyStart++", ratio(goodput, "stcp", hyStartSTCP)))
+	}
 	all = slices.Concat(all, autoTargets(), objectTargets())
 	return append(all,
 		atLeast(0.8, "10g", "stcp / tuned BBR", ratio(goodput, "stcp", tunedBBR)),

@@ -108,10 +108,8 @@ func (r *rig) startProxy(ctx context.Context, binary string) (err error) {
 // startProxyOn gives it one route, to the other site's IPv4 addresses.
 func (r *rig) startProxyOn(ctx context.Context, h *lab.Host, other *lab.Site, binary string) (*lab.Proxy, error) {
 	const name = "/policy.yaml"
-	route := fmt.Sprintf("remote: %v, algorithm: %s", other.Prefixes[lab.IPv4], r.Sender.algorithm())
-	if r.Sender == coldAuto {
-		route += ", resume: false"
-	}
+	algorithm, keys := r.Sender.route()
+	route := fmt.Sprintf("remote: %v, algorithm: %s, %s", other.Prefixes[lab.IPv4], algorithm, keys)
 	if err := os.WriteFile(h.StateDir()+name, fmt.Appendf(nil, "version: 1\nroutes: [{%s}]\n", route), 0o600); err != nil {
 		return nil, err
 	}
@@ -134,7 +132,8 @@ func (r *rig) inspectProxy(ctx context.Context) error {
 		return fmt.Errorf("the proxy sent connections direct: %s", declined)
 	}
 	large := r.Case.bulk() || r.Case.Workload == Objects
-	switch carried := regexp.MustCompile(`(?m)^longhaul_flows_opened_total\{.*algorithm="` + r.Sender.algorithm() + `".* [1-9]`).Match(page); {
+	algorithm, _ := r.Sender.route()
+	switch carried := regexp.MustCompile(`(?m)^longhaul_flows_opened_total\{.*algorithm="` + algorithm + `".* [1-9]`).Match(page); {
 	case large && !carried:
 		return fmt.Errorf("the proxy carried no connection with %s", r.Sender)
 	case !large && carried:
