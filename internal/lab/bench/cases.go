@@ -52,6 +52,8 @@ type Case struct {
 	Unmerged bool `json:"unmerged,omitzero"`
 	// Neighbour adds a tuned kernel's CUBIC flow, which no proxy takes.
 	Neighbour bool `json:"neighbour,omitzero"`
+	// Lengthened, if set, is how many times the usual duration a trial takes.
+	Lengthened int `json:"lengthened,omitzero"`
 	// BusyHost keeps every core busy with other processes.
 	BusyHost bool `json:"busy_host,omitzero"`
 
@@ -122,7 +124,11 @@ func Cases() []Case {
 		vary("busy-host", func(c *Case) { c.Rate, c.RTT, c.Queue, c.BusyHost = gigabit/10, 50*time.Millisecond, 1600, true }),
 		vary("shared", func(c *Case) { c.Neighbour = true }),
 		vary("shared-100m", func(c *Case) { c.Rate, c.RTT, c.Queue, c.Neighbour = gigabit/10, 40*time.Millisecond, 80, true }),
-		vary("shared-shallow", func(c *Case) { c.Rate, c.RTT, c.Queue, c.Neighbour = gigabit/5, 40*time.Millisecond, 45, true }),
+		// So short a queue ends CUBIC's slow start at once, and it takes over 10 s to grow to a
+		// quarter of the link. A trial of the usual length would measure only that.
+		vary("shared-shallow", func(c *Case) {
+			c.Rate, c.RTT, c.Queue, c.Neighbour, c.Lengthened = gigabit/5, 40*time.Millisecond, 45, true, 4
+		}),
 		vary("objects", func(c *Case) { c.Workload = Objects }),
 		vary("objects-both-ends", func(c *Case) { c.Workload, c.BothEnds = Objects, true }),
 		vary("objects-slowed", slowed(2000)),

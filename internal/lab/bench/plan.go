@@ -63,7 +63,7 @@ func (s Selection) Plan() (Plan, error) {
 	}
 	var plan Plan
 	for _, c := range cases {
-		columns, duration := s.columns(c, senders), s.Duration
+		columns, duration := s.columns(c, senders), s.Duration*time.Duration(max(c.Lengthened, 1))
 		if c.Workload == Objects {
 			duration = objectsTrial
 		} else if !c.bulk() {
