@@ -87,7 +87,7 @@ func init() {
 
 func newAuto(start Start) *auto {
 	a := &auto{bbr: newBBR(autoLossTolerance, start), look: autoLook{began: start.Now, delivered: start.Delivered}}
-	a.buffer.postponed = autoYouth
+	a.buffer.postponed = youth(start.SmoothedRTT)
 	if start.Threshold > 0 && start.Window >= start.Threshold {
 		a.queuedAt = start.Now // the path is known to be full, so the ceiling rises gently
 	}

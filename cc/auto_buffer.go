@@ -11,8 +11,8 @@ const (
 	autoBurstsPerBuffer = 10
 	// autoLeastBurstScale bounds the cost in wake-ups.
 	autoLeastBurstScale = 0.25
-	// A flow younger than autoYouth has seen too little of the buffer, and may end before it matters.
-	autoYouth = 3 * time.Second
+	// A flow has seen too little of the buffer until it has run for autoYouthRounds or for autoYouth.
+	autoYouthRounds, autoYouth = 30, 3 * time.Second
 	// Small bursts cannot make up for a late wake-up. So they are given up for autoBusyMemory
 	// once the host has stalled the flow for over a fiftieth of the time.
 	autoMostStalls, autoBusyMemory = autoStallMemory / 50, 10 * time.Second
@@ -35,6 +35,14 @@ type autoBuffer struct {
 	// fit is the part of the usual burst that suits the buffer, or zero if that has not overflowed.
 	// It grows back over minutes, since the overflow may have been bad luck.
 	fit float64
+}
+
+// youth returns for how long a new flow keeps its usual bursts. rtt is zero if unknown.
+func youth(rtt time.Duration) time.Duration {
+	if rtt == 0 {
+		return autoYouth
+	}
+	return min(autoYouthRounds*rtt, autoYouth)
 }
 
 // gauge takes the queue of a finished look, which lasted for span, and the host's recent stalls.

@@ -59,6 +59,8 @@ type autoRoom struct {
 	// full is the rate that the flow had at offeredAt, before it left any room.
 	full      Rate
 	offeredAt Time
+	// fullScale is the burst scale that it had then.
+	fullScale float64
 	// step indexes autoRoomParts, and unwanted counts the offers in a row that nobody took.
 	step, unwanted int
 	// rest is for how long it only watches.
@@ -105,6 +107,8 @@ func (a *auto) tendRoom(ack *Ack, span time.Duration) {
 	}
 	steady := a.isSteady(&ack.Sample) && a.ceiling > 0
 	switch {
+	case r.state == roomLeft && r.step == 0 && a.burstScale() < r.fullScale/2:
+		r.watch(f.Now, 0) // its own bursts may have held it far below the link
 	case r.state == roomLeft:
 		a.holdRoom(f, look, span)
 	case !steady && r.state != roomWatching:
@@ -153,7 +157,7 @@ func (a *auto) offerRoom(f *Flow) {
 	if a.delivery > r.level.rate()*Rate(1+autoRoomParts[0]) {
 		return
 	}
-	r.full, r.offeredAt, r.step = r.level.rate(), f.Now, 0
+	r.full, r.fullScale, r.offeredAt, r.step = r.level.rate(), a.burstScale(), f.Now, 0
 	a.leaveRoom(f, r.testedAt == 0 || f.Now.Sub(r.testedAt) > autoTestLifetime)
 }
 
