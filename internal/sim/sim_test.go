@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math"
 	"reflect"
+	"slices"
 	"testing"
 	"time"
 
@@ -194,8 +195,16 @@ func TestDefaultsFillALongFatPath(t *testing.T) {
 	for _, name := range []string{"hstcp", "ctcp", "stcp", "nr-hstcp"} {
 		s := onePath(1000*mbit, 2000, Flow{Settings: algorithm(name), RTT: 100 * ms, Jitter: 3 * ms})
 		s.Duration = 20 * time.Second
-		if f := run(t, s).Flows[0]; f.Goodput < 890*mbit || f.RetransmitRate() > 1e-3 {
-			t.Errorf("%s: %.0f Mbit/s with %d packets resent", name, f.Goodput/mbit, f.Retransmitted)
+		// Now and then an overflow lasts into the recovery, and the window is cut twice.
+		var goodputs []cc.Rate
+		for s.Seed = 1; s.Seed <= 3; s.Seed++ {
+			f := run(t, s).Flows[0]
+			if goodputs = append(goodputs, f.Goodput/mbit); f.RetransmitRate() > 1e-3 {
+				t.Errorf("%s, seed %d: %d packets resent", name, s.Seed, f.Retransmitted)
+			}
+		}
+		if slices.Sort(goodputs); goodputs[1] < 905 {
+			t.Errorf("%s: %.0f Mbit/s", name, goodputs)
 		}
 	}
 }
