@@ -58,6 +58,7 @@ type auto struct {
 	fairShare Rate
 	// stalls is for how long a busy host has lately held the flow up.
 	stalls time.Duration
+	began  Time
 	buffer autoBuffer
 	start  autoStart
 	look   autoLook
@@ -86,7 +87,7 @@ func init() {
 }
 
 func newAuto(start Start) *auto {
-	a := &auto{bbr: newBBR(autoLossTolerance, start), look: autoLook{began: start.Now, delivered: start.Delivered}}
+	a := &auto{bbr: newBBR(autoLossTolerance, start), began: start.Now, look: autoLook{began: start.Now, delivered: start.Delivered}}
 	a.buffer.postponed = youth(start.SmoothedRTT)
 	if start.Threshold > 0 && start.Window >= start.Threshold {
 		a.queuedAt = start.Now // the path is known to be full, so the ceiling rises gently

@@ -12,7 +12,7 @@ const (
 	// autoLeastBurstScale bounds the cost in wake-ups.
 	autoLeastBurstScale = 0.25
 	// A flow has seen too little of the buffer until it has run for autoYouthRounds or for autoYouth.
-	autoYouthRounds, autoYouth = 30, 3 * time.Second
+	autoYouthRounds, autoYouth = 20, 3 * time.Second
 	// Small bursts cannot make up for a late wake-up. So they are given up for autoBusyMemory
 	// once the host has stalled the flow for over a fiftieth of the time.
 	autoMostStalls, autoBusyMemory = autoStallMemory / 50, 10 * time.Second

@@ -151,13 +151,15 @@ func (a *auto) overflows(f *Flow, losses float64, span time.Duration) bool {
 	return a.look.leastRTT <= a.deepRTT(f) && a.buffer.depth < autoVisibleDepth
 }
 
-// offerRoom answers an overflow, unless the flow is still speeding up.
+// offerRoom answers an overflow, unless the flow is still speeding up. It also waits until it has
+// run for as long as the offer would last, which halves what that can cost a short transfer.
 func (a *auto) offerRoom(f *Flow) {
 	r := &a.room
-	if a.delivery > r.level.rate()*Rate(1+autoRoomParts[0]) {
+	full := r.level.rate()
+	if a.delivery > full*Rate(1+autoRoomParts[0]) || f.Now.Sub(a.began) < a.roomTime(f, full, 0) {
 		return
 	}
-	r.full, r.fullScale, r.offeredAt, r.step = r.level.rate(), a.burstScale(), f.Now, 0
+	r.full, r.fullScale, r.offeredAt, r.step = full, a.burstScale(), f.Now, 0
 	a.leaveRoom(f, r.testedAt == 0 || f.Now.Sub(r.testedAt) > autoTestLifetime)
 }
 
@@ -203,7 +205,7 @@ func (a *auto) holdRoom(f *Flow, look autoLossCount, span time.Duration) {
 	switch {
 	case r.streak.spans >= autoLossySpans:
 		a.refuseRoom(f)
-	case f.Now.Sub(r.since) >= a.roomTime(f, r.step):
+	case f.Now.Sub(r.since) >= a.roomTime(f, r.full, r.step):
 		r.state, r.since = roomReclaiming, f.Now
 	}
 }
@@ -231,7 +233,7 @@ func (a *auto) reclaimRoom(f *Flow, look autoLossCount, span time.Duration) {
 func (a *auto) takeRoomBack(f *Flow) {
 	r := &a.room
 	r.unwanted = min(r.unwanted+1, autoRestDoublings)
-	r.watch(f.Now, max(a.roomTime(f, 0), 2*autoLevelSpan(a.path.minRTT))<<r.unwanted)
+	r.watch(f.Now, max(a.roomTime(f, r.full, 0), 2*autoLevelSpan(a.path.minRTT))<<r.unwanted)
 }
 
 // refuseRoom ends an offer because the losses are not ours to prevent.
@@ -247,8 +249,8 @@ func (r *autoRoom) watch(now Time, rest time.Duration) {
 
 // roomTime returns for how long a step's room is left. CUBIC fills it along its curve,
 // or as Reno at about half a segment a round, whichever is sooner.
-func (a *auto) roomTime(f *Flow, step int) time.Duration {
-	segments := autoRoomParts[step] * f.segments(a.room.full.Over(a.path.minRTT))
+func (a *auto) roomTime(f *Flow, full Rate, step int) time.Duration {
+	segments := autoRoomParts[step] * f.segments(full.Over(a.path.minRTT))
 	seconds := min(math.Cbrt(segments/cubicC), 2*segments*a.path.minRTT.Seconds())
 	return time.Duration(autoRoomPatience * seconds * float64(time.Second))
 }

@@ -72,3 +72,14 @@ func TestAutoLeavesCubicAQuarterOfAShortBufferOnALongPath(t *testing.T) {
 		wantAtLeast(t, "cubic's share at "+rtt.String(), share, 0.25)
 	}
 }
+
+// Its usual bursts overflow a buffer of 0.7 ms long before the link is full.
+func TestAutoSoonFillsALinkWithAVeryShortBuffer(t *testing.T) {
+	l := link.Config{Rate: 350 * mbit, Queue: 20, Loss: 1e-3}
+	flow := jittery("auto", 8*time.Millisecond)
+	flow.AckEvery = 44
+	utilization := median(3, func(seed uint64) float64 {
+		return simulateSeed(t, seed, 3*time.Second, 500*time.Millisecond, l, flow).Links[0].Utilization
+	})
+	wantAtLeast(t, "utilization", utilization, 0.93)
+}
