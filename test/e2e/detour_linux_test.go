@@ -123,8 +123,11 @@ func (w *world) duplex(app, peer socket, wait time.Duration, fault func(*world))
 		reading.Go(func() {
 			stream := lab.NewStream(0)
 			_, err := io.CopyN(stream, end, int64(512*KiB))
-			if underWay.Done(); err == nil {
-				_, err = io.CopyN(stream, end, int64(size-stream.Offset()))
+			// The wait is for progress. After an outage the kernels alone can take 25 s for the rest.
+			for underWay.Done(); err == nil && stream.Offset() < size; {
+				app.allow(wait)
+				peer.allow(wait)
+				_, err = io.CopyN(stream, end, int64(min(MiB, size-stream.Offset())))
 			}
 			outcomes[i] = outcome(err)
 		})
