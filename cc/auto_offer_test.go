@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// overflowingAuto has run at a level 1 Gbit/s until the returned time.
+// overflowingAuto returns a flow that has run at a level 1 Gbit/s for age, and its latest ACK.
 func overflowingAuto(age time.Duration) (*auto, *Ack) {
 	const rate Rate = 125e6
 	ack := &Ack{Flow: Flow{MSS: testMSS, SmoothedRTT: testRTT, MinRTT: testRTT}}

@@ -179,8 +179,11 @@ func (t *taperedStart) handoverRTT(now Time, minRTT time.Duration) time.Duration
 	if now >= t.handoverEnd {
 		return 0
 	}
-	return max(t.baseRTT, minRTT)
+	return t.pathRTT(minRTT)
 }
+
+// pathRTT both sizes the window and paces it, so that the pace is the rate that was carried.
+func (t *taperedStart) pathRTT(minRTT time.Duration) time.Duration { return max(t.baseRTT, minRTT) }
 
 // goOn forgives a stray loss. An overshoot loses many segments or shows a queue
 // first, and random loss would otherwise strand the window far below the path.
@@ -190,7 +193,7 @@ func (t *taperedStart) goOn(lost float64) bool {
 }
 
 func (t *taperedStart) afterCongestion(window float64, f Flow) float64 {
-	carried := t.carried().Over(max(t.baseRTT, f.MinRTT))
+	carried := t.carried().Over(t.pathRTT(f.MinRTT))
 	// A stall can spoil every rate sample, but the window at most doubles, and
 	// that of two round trips ago got through.
 	// If it had ended already, it is the window before that which was too large.
