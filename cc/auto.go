@@ -8,9 +8,9 @@ const (
 	// autoLuck over the root of a round's segments is twice the standard deviation
 	// of the share that such loss takes from them.
 	autoLuck = 0.2
-	// autoKeep is the part of its best rate down to which a flow gives way. The
-	// third that it leaves is a quarter after CUBIC's sawtooth.
-	autoKeep = 2.0 / 3
+	// autoKeep is the part of its best rate down to which a flow gives way. CUBIC's
+	// sawtooth and its bursts waste up to a third of the rest, and it should have a quarter of the link.
+	autoKeep = 0.6
 	// A flow with autoOverShare times its fair share is the first to give way.
 	autoOverShare = 1.25
 	// autoPeakMemory is the time in which that best rate fades by a factor of e.
@@ -66,16 +66,18 @@ type auto struct {
 	trial  autoTrial
 	rival  autoRival
 	room   autoRoom
+
+	neighbour autoNeighbour
 }
 
 // autoLook gathers ACKs for one decision.
 type autoLook struct {
 	began Time
-	// delivered and stalled are the Ack's totals at the start.
-	delivered Bytes
-	stalled   time.Duration
-	leastRTT  time.Duration
-	bestRate  Rate
+	// delivered, lost and stalled are the Ack's totals at the start.
+	delivered, lost Bytes
+	stalled         time.Duration
+	leastRTT        time.Duration
+	bestRate        Rate
 }
 
 func init() {

@@ -26,7 +26,7 @@ func (a *auto) watchQueue(ack *Ack) {
 	} else {
 		a.endLook(ack, span)
 	}
-	*l = autoLook{began: ack.Now, delivered: ack.Delivered, stalled: ack.Stalled}
+	*l = autoLook{began: ack.Now, delivered: ack.Delivered, lost: ack.Lost, stalled: ack.Stalled}
 }
 
 func (a *auto) endLook(ack *Ack, span time.Duration) {
@@ -38,6 +38,7 @@ func (a *auto) endLook(ack *Ack, span time.Duration) {
 	a.delivery += (RateOf(ack.Delivered-l.delivered, span) - a.delivery) / 4
 	a.peak = max(a.peak*Rate(1-min(span.Seconds()/autoPeakMemory.Seconds(), 1)), a.path.maxBW())
 	a.lossTolerance = autoLossTolerance + autoLuck/math.Sqrt(max(ack.segments(a.bdp(&ack.Flow)), initialWindow))
+	a.watchNeighbour(ack, span)
 	a.tendRoom(ack, span)
 	if a.drain = 0; a.isSteady(&ack.Sample) {
 		a.moveCeiling(ack, min(span, a.path.minRTT))
@@ -133,6 +134,10 @@ func (a *auto) giveWay(ack *Ack, excess time.Duration) {
 // slack, so that a short buffer does not overflow before the queue is seen. The
 // longer none shows, the more room there is likely to be.
 func (a *auto) rise(s *RateSample, span, slack time.Duration) {
+	if n := &a.neighbour; n.respite > 0 && a.ceiling >= n.limit {
+		a.rising = 0
+		return
+	}
 	a.rising += span
 	boldness := a.inRounds(a.rising) / 5
 	perRound := min(a.inRounds(slack)/4*(1+boldness*boldness*boldness), autoMaxChange)

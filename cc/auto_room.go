@@ -1,9 +1,6 @@
 package cc
 
-import (
-	"math"
-	"time"
-)
+import "time"
 
 // This file gives way behind a buffer so short that it overflows before its delay shows.
 // Loss is the only sign there, and it does not say whether anybody else wants the link.
@@ -247,12 +244,9 @@ func (r *autoRoom) watch(now Time, rest time.Duration) {
 	r.level, r.seen, r.streak = autoLevelMeter{}, autoLossCount{}, autoLossStreak{}
 }
 
-// roomTime returns for how long a step's room is left. CUBIC fills it along its curve,
-// or as Reno at about half a segment a round, whichever is sooner.
+// roomTime returns for how long a step's room is left.
 func (a *auto) roomTime(f *Flow, full Rate, step int) time.Duration {
-	segments := autoRoomParts[step] * f.segments(full.Over(a.path.minRTT))
-	seconds := min(math.Cbrt(segments/cubicC), 2*segments*a.path.minRTT.Seconds())
-	return time.Duration(autoRoomPatience * seconds * float64(time.Second))
+	return time.Duration(autoRoomPatience * float64(a.cubicFillTime(f, full*Rate(autoRoomParts[step]))))
 }
 
 func (a *auto) roomRounds(d time.Duration) float64 {

@@ -65,7 +65,7 @@ func (a *auto) followRoute(now Time, rtt time.Duration, bw Rate) {
 	a.bounds.resetShortTermModel()
 	a.bounds.inflightLongterm = unbounded
 	a.ceiling, a.rival = bw, autoRival{}
-	a.route.step, a.trial, a.room = autoStep{}, autoTrial{}, autoRoom{}
+	a.route.step, a.trial, a.room, a.neighbour = autoStep{}, autoTrial{}, autoRoom{}, autoNeighbour{}
 	a.buffer = autoBuffer{postponed: a.buffer.postponed} // the host is as busy as before
 }
 

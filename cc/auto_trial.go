@@ -94,7 +94,7 @@ func (a *auto) continueTrial(f *Flow) {
 		t.quietRTT -= max(0, t.quietRTT-a.path.minRTT) / 2
 		t.doublings = min(t.doublings+1, autoTrialDoublings)
 	case found > slack:
-		t.quietRTT, t.doublings = max(t.quietRTT, min(t.most, deep)), 0
+		t.quietRTT, t.doublings, a.neighbour = max(t.quietRTT, min(t.most, deep)), 0, autoNeighbour{}
 		a.path.minRTT = max(a.path.minRTT, t.least) // the next lower sample undoes this
 	}
 	t.began = 0

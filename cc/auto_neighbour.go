@@ -1,0 +1,61 @@
+package cc
+
+import (
+	"math"
+	"time"
+)
+
+// This file keeps a flow from profiting by its neighbour's losses. When a shallow buffer
+// overflows, CUBIC gives up three tenths of its rate and needs seconds to regain them. A flow
+// that took them would fill the buffer again, and CUBIC's next loss would come before it had
+// recovered. So for that long the flow keeps to the rate that it had.
+
+const (
+	// A neighbour is evident once queues have held the flow below autoPressedBelow of its
+	// best rate for autoPressedRounds.
+	autoPressedBelow, autoPressedRounds = 0.95, 4
+	// autoLongestRespite bounds the cost if the neighbour has left, or never was.
+	autoLongestRespite = 5 * time.Second
+)
+
+type autoNeighbour struct {
+	// pressed grows while queues hold the flow down, and shrinks while they do not.
+	pressed time.Duration
+	// respite is for how much longer the ceiling may not rise above limit.
+	respite time.Duration
+	limit   Rate
+}
+
+// watchNeighbour takes a finished look, which lasted for span.
+func (a *auto) watchNeighbour(ack *Ack, span time.Duration) {
+	n, f := &a.neighbour, &ack.Flow
+	// Flows of one host would take each other for neighbours.
+	if a.ceiling == 0 || a.fairShare > 0 {
+		*n = autoNeighbour{}
+		return
+	}
+	evident := autoPressedRounds * a.drainTime()
+	switch n.respite = max(0, n.respite-span); {
+	case a.delivery < autoPressedBelow*a.peak && a.queuedAt != 0 && a.inRounds(f.Now.Sub(a.queuedAt)) < 2*autoCalmRounds:
+		n.pressed = min(n.pressed+span, 2*evident)
+	case n.respite == 0:
+		n.pressed = max(0, n.pressed-span)
+	}
+	shallowQueue := a.look.leastRTT > a.emptyRTT(f)+a.slack(f) && a.look.leastRTT <= a.deepRTT(f)
+	if n.pressed < evident || !shallowQueue || ack.Lost == a.look.lost {
+		return
+	}
+	if n.respite == 0 {
+		n.limit = a.ceiling
+	}
+	givenUp := max(a.peak-a.delivery, 0) * (1 - cubicBeta)
+	n.respite = max(n.respite, min(a.cubicFillTime(f, givenUp), autoLongestRespite))
+}
+
+// cubicFillTime returns how long CUBIC takes to gain rate. It grows along its curve,
+// or as Reno at about half a segment a round, whichever is sooner.
+func (a *auto) cubicFillTime(f *Flow, rate Rate) time.Duration {
+	segments := f.segments(rate.Over(a.path.minRTT))
+	seconds := min(math.Cbrt(segments/cubicC), 2*segments*a.path.minRTT.Seconds())
+	return time.Duration(seconds * float64(time.Second))
+}
