@@ -130,17 +130,21 @@ func (a *auto) giveWay(ack *Ack, excess time.Duration) {
 	}
 }
 
-// rise lifts the ceiling. At first a round trip's rise would queue only a quarter of
-// slack, so that a short buffer does not overflow before the queue is seen. The
-// longer none shows, the more room there is likely to be.
+// gentleRise queues only a quarter of slack in a round trip, so that a short buffer does
+// not overflow before the queue is seen.
+func (a *auto) gentleRise(slack time.Duration) float64 { return a.inRounds(slack) / 4 }
+
+// rise lifts the ceiling, gently at first. The longer no queue shows, the more room there
+// is likely to be.
 func (a *auto) rise(s *RateSample, span, slack time.Duration) {
-	if n := &a.neighbour; n.respite > 0 && a.ceiling >= n.limit {
+	most := a.mostRise(slack)
+	if most == 0 {
 		a.rising = 0
 		return
 	}
 	a.rising += span
 	boldness := a.inRounds(a.rising) / 5
-	perRound := min(a.inRounds(slack)/4*(1+boldness*boldness*boldness), autoMaxChange)
+	perRound := min(a.gentleRise(slack)*(1+boldness*boldness*boldness), most)
 	if a.queuedAt == 0 {
 		perRound = autoMaxChange // a loss ended Startup, perhaps far too soon
 	}

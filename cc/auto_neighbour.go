@@ -8,7 +8,7 @@ import (
 // This file keeps a flow from profiting by its neighbour's losses. When a shallow buffer
 // overflows, CUBIC gives up three tenths of its rate and needs seconds to regain them. A flow
 // that took them would fill the buffer again, and CUBIC's next loss would come before it had
-// recovered. So for that long the flow keeps to the rate that it had.
+// recovered. So for that long the flow keeps to the rate that it had, and then rises with care.
 
 const (
 	// A neighbour is evident once queues have held the flow below autoPressedBelow of its
@@ -16,6 +16,9 @@ const (
 	autoPressedBelow, autoPressedRounds = 0.95, 4
 	// autoLongestRespite bounds the cost if the neighbour has left, or never was.
 	autoLongestRespite = 5 * time.Second
+	// For autoWaryRounds after that evidence, a round's rise queues at most autoWaryRise of the
+	// buffer. The flow rises for some three rounds more before it sees the queue.
+	autoWaryRounds, autoWaryRise = 50, 1.0 / 6
 )
 
 type autoNeighbour struct {
@@ -24,6 +27,8 @@ type autoNeighbour struct {
 	// respite is for how much longer the ceiling may not rise above limit.
 	respite time.Duration
 	limit   Rate
+	// wary is for how much longer the neighbour is taken to be there.
+	wary time.Duration
 }
 
 // watchNeighbour takes a finished look, which lasted for span.
@@ -41,8 +46,12 @@ func (a *auto) watchNeighbour(ack *Ack, span time.Duration) {
 	case n.respite == 0:
 		n.pressed = max(0, n.pressed-span)
 	}
+	if n.wary = max(0, n.wary-span); n.pressed < evident {
+		return
+	}
+	n.wary = autoWaryRounds * a.drainTime()
 	shallowQueue := a.look.leastRTT > a.emptyRTT(f)+a.slack(f) && a.look.leastRTT <= a.deepRTT(f)
-	if n.pressed < evident || !shallowQueue || ack.Lost == a.look.lost {
+	if !shallowQueue || ack.Lost == a.look.lost {
 		return
 	}
 	if n.respite == 0 {
@@ -50,6 +59,17 @@ func (a *auto) watchNeighbour(ack *Ack, span time.Duration) {
 	}
 	givenUp := max(a.peak-a.delivery, 0) * (1 - cubicBeta)
 	n.respite = max(n.respite, min(a.cubicFillTime(f, givenUp), autoLongestRespite))
+}
+
+// mostRise returns the part of its rate that the ceiling may gain in a round.
+func (a *auto) mostRise(slack time.Duration) float64 {
+	switch n := &a.neighbour; {
+	case n.respite > 0 && a.ceiling >= n.limit:
+		return 0
+	case n.wary > 0:
+		return min(max(a.gentleRise(slack), a.inRounds(a.buffer.depth)*autoWaryRise), autoMaxChange)
+	}
+	return autoMaxChange
 }
 
 // cubicFillTime returns how long CUBIC takes to gain rate. It grows along its curve,

@@ -74,7 +74,7 @@ func TestAutoSendsAShortTransferAsSoonAsCubic(t *testing.T) {
 	wantAtMost(t, "auto's time over cubic's", took("auto")/took("cubic"), 1.01)
 }
 
-// The early flows have seen more than their share, and would hold on to two thirds of that.
+// The early flows have seen more than their share, and would hold on to three fifths of that.
 func TestAutoFlowsOfOneHostMakeRoomForEachOther(t *testing.T) {
 	early := jittery("auto", 100*time.Millisecond)
 	early.Count, early.Hosts = 4, "pair"

@@ -84,7 +84,7 @@ func autoChoice(phase string) string {
 	case "give-way":
 		return "It is giving way, because other traffic builds a queue whenever it sends faster."
 	case "compete":
-		return "It competes for the link, because the queue is deep or it has already given up a third of its best rate."
+		return "It competes for the link, because the queue is deep or it has already given up two fifths of its best rate."
 	}
 	return "It runs as bbr, at the path's measured rate, because no other traffic is asking for room."
 }
