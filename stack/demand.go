@@ -71,9 +71,6 @@ func (d *demand) observeDelivery(delivered, received sender.Seq) {
 	}
 }
 
-// slow reports whether the path is so slow that the application must not get far ahead.
-func (d *demand) slow() bool { return max(d.allowed, d.expected) < slowRate }
-
 // skip discounts n bytes that the other leg did not have to send.
 func (d *demand) skip(n cc.Bytes) {
 	d.mark, d.delivered = d.mark.Add(n), d.delivered.Add(n)

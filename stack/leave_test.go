@@ -149,6 +149,26 @@ func TestJoinOnASlowLinkTakesLittleAhead(t *testing.T) {
 	}
 }
 
+// 25 segments in 100 ms would be a fast path, but none of them has arrived yet.
+func TestJoinDoesNotTakeItsFlightForThePathsRate(t *testing.T) {
+	for segments, wantSlow := range map[int]bool{25: true, 60: false} {
+		r := newRig(t).join()
+		r.app.write(0, 1000)
+		r.wait(100 * time.Millisecond)
+		for i := 1; i < segments; i++ {
+			r.app.write(i*1448-448, 1448)
+		}
+		r.peer.ack(1000)
+		r.app.echoNewer()
+		r.app.write(segments*1448-448, 1448)
+		r.wait(slowAckDelay)
+		acks := r.app.take()
+		if shown := int(acks[len(acks)-1].Window) << r.app.options.WindowScale; r.splits != 1 || shown <= slowSegments*1460 != wantSlow {
+			t.Errorf("after %d splits with %d segments in flight, the application is shown %d bytes", r.splits, segments, shown)
+		}
+	}
+}
+
 func TestJoinedFlowIsForgottenThoughTheApplicationsFINWentBy(t *testing.T) {
 	r := newRig(t).joinAndSplit()
 	r.flow().policy.Always = true

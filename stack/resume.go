@@ -117,7 +117,7 @@ func (c *connection) recall(now cc.Time) {
 	}
 	sent, received := path.Known(now, c.agreement.pathRTT())
 	if sent > 0 { // the first flight must leave as one train, to show the path's rate
-		c.legs[LAN].window.demand.expected = cc.RateOf(sent, c.agreement.RTT)
+		c.legs[LAN].window.demand.expected = cc.RateOf(sent, max(c.agreement.RTT, wan.sender.SmoothedRTT()))
 	}
 	window := firstWindow(received)
 	wan.window.demand.peak = window / headroom

@@ -43,7 +43,7 @@ type tail struct {
 func (l *leg) noteTail(now cc.Time, seg *wire.Segment, span sender.Range) {
 	in := &l.in
 	ripeAt := in.tail.ripeAt
-	if l.side == LAN && in.acknowledged >= in.tail.start && l.window.demand.slow() {
+	if l.side == LAN && in.acknowledged >= in.tail.start && l.pathIsSlow() {
 		ripeAt = now.Add(slowAckDelay)
 	}
 	in.tail = tail{start: in.received, ripeAt: ripeAt}

@@ -86,6 +86,15 @@ func (l *leg) capacity() cc.Bytes {
 	return max(min(d.capacity(), d.allowed.Over(maxBacklog)), l.slowWindow())
 }
 
+// pathIsSlow reports whether the application must not get far ahead.
+func (l *leg) pathIsSlow() bool {
+	rate := l.window.demand.allowed
+	if l.conn.joined && l.other.sender.Delivered() == 0 {
+		rate /= 2 // a window that was taken over in slow start is twice what the path has carried
+	}
+	return max(rate, l.window.demand.expected) < slowRate
+}
+
 // slowWindow is all that the application is offered at a time on a slow path. Its
 // kernel would make its send buffer several times whatever it got to send at once.
 func (l *leg) slowWindow() cc.Bytes {
@@ -127,7 +136,7 @@ func (l *leg) windowForDemand(now cc.Time) cc.Bytes {
 	if l.side == WAN {
 		return wanted
 	}
-	if l.window.demand.slow() {
+	if l.pathIsSlow() {
 		wanted = min(wanted, max(0, l.slowWindow()-l.in.held()))
 	}
 	return min(wanted, l.roomAtPeer())
