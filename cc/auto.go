@@ -54,6 +54,8 @@ type auto struct {
 	hastened bool
 	// delivery is the mean delivery rate of the last few looks, and peak the best bandwidth.
 	delivery, peak Rate
+	// pressedAt is when a neighbour was last evident.
+	pressedAt Time
 	// fairShare is that of the latest look.
 	fairShare Rate
 	// stalls is for how long a busy host has lately held the flow up.

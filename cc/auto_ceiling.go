@@ -36,7 +36,7 @@ func (a *auto) endLook(ack *Ack, span time.Duration) {
 	a.buffer.gauge(l.leastRTT-a.baseRTT(&ack.Flow), a.stalls, span)
 	a.fairShare = ack.FairShare
 	a.delivery += (RateOf(ack.Delivered-l.delivered, span) - a.delivery) / 4
-	a.peak = max(a.peak*Rate(1-min(span.Seconds()/autoPeakMemory.Seconds(), 1)), a.path.maxBW())
+	a.rememberPeak(ack.Now, span)
 	a.lossTolerance = autoLossTolerance + autoLuck/math.Sqrt(max(ack.segments(a.bdp(&ack.Flow)), initialWindow))
 	a.watchNeighbour(ack, span)
 	a.tendRoom(ack, span)

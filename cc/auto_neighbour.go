@@ -11,14 +11,16 @@ import (
 // recovered. So for that long the flow keeps to the rate that it had, and then rises with care.
 
 const (
-	// A neighbour is evident once queues have held the flow below autoPressedBelow of its
-	// best rate for autoPressedRounds.
-	autoPressedBelow, autoPressedRounds = 0.95, 4
+	// A neighbour is evident once queues have stood for autoPressedRounds while the flow was below
+	// autoPressedBelow of its best rate. The count fades autoPressedFade times more slowly than it grows.
+	autoPressedBelow, autoPressedRounds, autoPressedFade = 0.95, 4, 4
 	// autoLongestRespite bounds the cost if the neighbour has left, or never was.
 	autoLongestRespite = 5 * time.Second
 	// For autoWaryRounds after that evidence, a round's rise queues at most autoWaryRise of the
 	// buffer. The flow rises for some three rounds more before it sees the queue.
 	autoWaryRounds, autoWaryRise = 50, 1.0 / 6
+	// autoNeighbourMemory outlasts the time from one of CUBIC's queues to its next.
+	autoNeighbourMemory = time.Minute
 )
 
 type autoNeighbour struct {
@@ -40,18 +42,19 @@ func (a *auto) watchNeighbour(ack *Ack, span time.Duration) {
 		return
 	}
 	evident := autoPressedRounds * a.drainTime()
+	queued, lost := a.look.leastRTT > a.emptyRTT(f)+a.slack(f), ack.Lost > a.look.lost
 	switch n.respite = max(0, n.respite-span); {
-	case a.delivery < autoPressedBelow*a.peak && a.queuedAt != 0 && a.inRounds(f.Now.Sub(a.queuedAt)) < 2*autoCalmRounds:
+	// A queue that comes with losses may be the flow's own overflow.
+	case queued && !lost && a.delivery < autoPressedBelow*a.peak:
 		n.pressed = min(n.pressed+span, 2*evident)
 	case n.respite == 0:
-		n.pressed = max(0, n.pressed-span)
+		n.pressed = max(0, n.pressed-span/autoPressedFade)
 	}
 	if n.wary = max(0, n.wary-span); n.pressed < evident {
 		return
 	}
-	n.wary = autoWaryRounds * a.drainTime()
-	shallowQueue := a.look.leastRTT > a.emptyRTT(f)+a.slack(f) && a.look.leastRTT <= a.deepRTT(f)
-	if !shallowQueue || ack.Lost == a.look.lost {
+	n.wary, a.pressedAt = autoWaryRounds*a.drainTime(), f.Now
+	if !queued || !lost || a.look.leastRTT > a.deepRTT(f) {
 		return
 	}
 	if n.respite == 0 {
@@ -59,6 +62,16 @@ func (a *auto) watchNeighbour(ack *Ack, span time.Duration) {
 	}
 	givenUp := max(a.peak-a.delivery, 0) * (1 - cubicBeta)
 	n.respite = max(n.respite, min(a.cubicFillTime(f, givenUp), autoLongestRespite))
+}
+
+// rememberPeak lets the best rate fade, since the path may have slowed. It does not fade while
+// a neighbour is the reason: the floor would sink with it, until the flow had given up the whole link.
+func (a *auto) rememberPeak(now Time, span time.Duration) {
+	yielding := a.pressedAt != 0 && now.Sub(a.pressedAt) < autoNeighbourMemory && a.delivery >= a.floor()*autoNoticeable
+	if !yielding {
+		a.peak *= Rate(1 - min(span.Seconds()/autoPeakMemory.Seconds(), 1))
+	}
+	a.peak = max(a.peak, a.path.maxBW())
 }
 
 // mostRise returns the part of its rate that the ceiling may gain in a round.

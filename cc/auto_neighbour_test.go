@@ -16,10 +16,9 @@ func pressedAuto(part Rate, queue time.Duration) (*auto, *Ack) {
 	a.look.leastRTT, a.buffer.depth = testRTT+queue, queue
 	for range time.Second / autoShortestLook {
 		ack.Now = ack.Now.Add(autoShortestLook)
-		a.queuedAt = ack.Now
 		a.watchNeighbour(ack, autoShortestLook)
 	}
-	ack.Lost += testMSS
+	a.queuedAt, ack.Lost = ack.Now, testMSS
 	a.watchNeighbour(ack, autoShortestLook)
 	return a, ack
 }
