@@ -68,7 +68,8 @@ func (a *auto) watchNeighbour(ack *Ack, span time.Duration) {
 // a neighbour is the reason: the floor would sink with it, until the flow had given up the whole link.
 func (a *auto) rememberPeak(now Time, span time.Duration) {
 	yielding := a.pressedAt != 0 && now.Sub(a.pressedAt) < autoNeighbourMemory && a.delivery >= a.floor()*autoNoticeable
-	if !yielding {
+	// Beside the host's other flows, it is the fair share that fades.
+	if !yielding && a.peak > a.fairShare {
 		a.peak *= Rate(1 - min(span.Seconds()/autoPeakMemory.Seconds(), 1))
 	}
 	a.peak = max(a.peak, a.path.maxBW())

@@ -117,3 +117,16 @@ func TestAutoEmptiesABloatedQueueOnceItIsAlone(t *testing.T) {
 	wantAtMost(t, "the longest wait in the queue", r.Flows[0].MaxQueueDelay, rtt/8)
 	wantAtLeast(t, "utilization", r.Links[0].Utilization, 0.97)
 }
+
+// CUBIC pushes on for ever, and in this buffer its queue is seldom deep.
+// A flow that has never had the link to itself settles near a third of it.
+func TestAutoDoesNotGiveWayWithoutEnd(t *testing.T) {
+	const rtt = 260 * time.Millisecond
+	l := link.Config{Rate: 20 * mbit, Queue: 50}
+	for count, least := range map[int]cc.Rate{1: 0.3, 4: 0.4} {
+		flows := jittery("auto", rtt)
+		flows.Count, flows.Hosts = count, "pair"
+		r := simulate(t, 20*time.Minute, 15*time.Minute, l, flows, jittery("cubic", rtt))
+		wantAtLeast(t, "auto's share", r.Flows[0].Goodput/l.Rate, least)
+	}
+}

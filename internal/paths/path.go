@@ -21,6 +21,8 @@ const (
 	unreported = 2
 	// crowd is the fewest flows that settle at their share when they start together.
 	crowd = 4
+	// Flows that give way to other traffic still reach yieldedPart of their best now and then.
+	yieldedPart = 0.625
 )
 
 // path is what is known of one. A nil path knows nothing.
@@ -66,6 +68,8 @@ type meter struct {
 	// sustained is the most that two round trips in a row have each carried. Acknowledgments
 	// that a stall has held back can swell one round trip, but only at the cost of the one before.
 	sustained cc.Rate
+	// nearedAt is when two last carried yieldedPart of that.
+	nearedAt cc.Time
 	// fullAt is what rate was when a flow last met a queue.
 	fullAt cc.Rate
 	// recent divides round trips of span. It has the current slot first, which ends at slotEnd.
@@ -98,7 +102,7 @@ func (m *meter) advance(now cc.Time, rtt time.Duration) {
 		}
 		m.recent[0].rate = m.latestRate()
 		m.save(m.recent[0].rate, rtt)
-		m.sustained = min(max(m.sustained, min(m.recent[0].rate, m.recent[slotsPerRound].rate)), m.rate)
+		m.sustain(min(m.recent[0].rate, m.recent[slotsPerRound].rate))
 		copy(m.recent[1:], m.recent[:])
 		m.recent[0], m.slotEnd = slot{}, m.slotEnd.Add(m.slotSpan())
 	}
@@ -122,6 +126,16 @@ func (m *meter) save(rate cc.Rate, rtt time.Duration) {
 			m.fullAt = 0
 		}
 		m.rate, m.rtt, m.savedAt = rate, rtt, m.slotEnd
+	}
+}
+
+// sustain takes what two round trips have each carried. The best does not age while the flows
+// may only be giving way, or they would take the rest for the whole and give way again.
+func (m *meter) sustain(rate cc.Rate) {
+	if rate >= m.sustained*yieldedPart {
+		m.sustained, m.nearedAt = max(m.sustained, rate), m.slotEnd
+	} else if m.slotEnd.Sub(m.nearedAt) > lifetime/2 {
+		m.sustained = min(m.sustained, m.rate)
 	}
 }
 
@@ -193,11 +207,11 @@ func (m *meter) fairShare(now cc.Time) cc.Rate {
 	for _, s := range m.recent[unreported : unreported+slotsPerRound] {
 		busy += s.busy
 	}
-	if flows := float64(busy) / float64(m.span); flows >= 1.5 {
-		return min(m.sustained, m.saved(now)) / cc.Rate(flows)
+	if flows := float64(busy) / float64(m.span); flows >= 1.5 && m.saved(now) > 0 {
+		return m.sustained / cc.Rate(flows)
 	}
 	return 0
 }
 
 // forget gives up the saved rate.
-func (m *meter) forget() { m.rate, m.fullAt = 0, 0 }
+func (m *meter) forget() { m.rate, m.sustained, m.fullAt = 0, 0, 0 }

@@ -218,3 +218,17 @@ func TestFairShareCountsOnlyBusyFlows(t *testing.T) {
 		wantRate(t, "the share", m.fairShare(now), want)
 	}
 }
+
+func TestFairShareFallsOnlyIfThePathHasSlowed(t *testing.T) {
+	for later, want := range map[cc.Rate]cc.Rate{rate * 0.7: rate / 2, rate * 0.4: rate * 0.2} {
+		var m meter
+		now := carry(&m, epoch, rate)
+		for range 2 * lifetime / time.Millisecond {
+			now = now.Add(time.Millisecond)
+			m.advance(now, rtt)
+			m.recent[0].busy += 2 * time.Millisecond
+			m.recent[0].delivered += later.Over(time.Millisecond)
+		}
+		wantRate(t, "the share", m.fairShare(now), want)
+	}
+}
