@@ -9,6 +9,7 @@ import (
 // overflows, CUBIC gives up three tenths of its rate and needs seconds to regain them. A flow
 // that took them would fill the buffer again, and CUBIC's next loss would come before it had
 // recovered. So for that long the flow keeps to the rate that it had, and then rises with care.
+// The file also keeps the flow from giving way without end to a neighbour that stays.
 
 const (
 	// A neighbour is evident once queues have stood for autoPressedRounds while the flow was below
